@@ -12,12 +12,12 @@ from panelcf.errors import (
     PanelWarning,
 )
 from panelcf.model import Fect, fect
-from panelcf.output.comparison import compare
+from panelcf.preview import panelview, panelview_data
 from panelcf.reading import read_panel
 from panelcf.results import FectResults
 from panelcf.robust import robust_intervals
+from panelcf.side_by_side import compare, overlay
 from panelcf.tuning.cv import CV
-from panelcf.view import overlay, panelview, panelview_data
 
 __all__ = [
     "CV",

@@ -171,7 +171,7 @@ def _interrupts_held(backend: object) -> Iterator[None]:
 
 
 def _shipped(task: object, backend: Any) -> object:
-    """On Dask, turn the task and its panel into one future that each worker fetches once.
+    """On Dask, turn the task and its panel into one future, so that they are sent only once.
 
     Unlike scattered data, the scheduler can make a future again if its worker is lost.
     """

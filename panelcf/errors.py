@@ -1,9 +1,10 @@
-"""The package's error and warnings."""
+"""The package's error and warnings, and the notes that a result keeps of them."""
 
+import inspect
 import os
-import sys
 import warnings
-from types import FrameType
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 __all__ = [
     "ConvergenceWarning",
@@ -19,7 +20,7 @@ class PanelError(ValueError):
     """The data, formula or options cannot be used as given."""
 
 
-class _UnknownOption(PanelError, TypeError):
+class UnknownOption(PanelError, TypeError):
     """A keyword does not exist, which Python itself would call a TypeError."""
 
 
@@ -43,12 +44,28 @@ class InferenceWarning(PanelWarning):
     """Standard errors are missing or may be unreliable."""
 
 
-def _warn(message: str, category: type[PanelWarning] = PanelWarning) -> None:
+def warn(message: str, category: type[PanelWarning] = PanelWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@dataclass(frozen=True)
+class Note:
+    """A sentence for the summary, and the warning that it is issued as, if any."""
+
+    text: str
+    category: type[PanelWarning] | None = None
+
+
+def announce(notes: Iterable[Note]) -> tuple[str, ...]:
+    """Issue the warnings among the notes, and return the texts of all."""
+    unique = list(dict.fromkeys(notes))
+    for note in unique:
+        if note.category is not None:
+            warn(note.text, note.category)
+    return tuple(note.text for note in unique)

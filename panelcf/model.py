@@ -3,17 +3,14 @@
 import re
 import sys
 from collections.abc import Hashable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, Never
 
 from panelcf import options as read
 from panelcf._parallel import one_thread
+from panelcf.analysis.record import analyse
 from panelcf.errors import PanelError
-from panelcf.fitting import notes, reliability
-from panelcf.fitting.choose import choose
-from panelcf.fitting.fit import Fit
-from panelcf.fitting.sample import additive_effects, fittable, settle
-from panelcf.options import Options
-from panelcf.panel.build import Columns, Source, build, check_variation
+from panelcf.panel.build import Columns, build
 from panelcf.results import FectResults
 from panelcf.tuning.cv import CV
 
@@ -129,7 +126,7 @@ _DEFAULTS: dict[str, Any] = dict(fect.__kwdefaults__ or {})
 
 def caller_variables(formula: object) -> dict[str, Any]:
     """Return those variables of the public function's caller that the formula mentions."""
-    frame = sys._getframe(2)
+    frame = sys._getframe(2)  # noqa: SLF001
     names = re.findall(r"[^\W\d]\w*", formula) if isinstance(formula, str) else []
     scopes = (frame.f_globals, frame.f_locals)
     return {name: scope[name] for scope in scopes for name in names if name in scope}
@@ -180,26 +177,24 @@ class Fect:
     def fit(self, method: str = "fe", **options: Any) -> FectResults:
         """Fit the model. The arguments are those of `fect`."""
         settings, source = read.merge(self._settings, options), self._source
-        checked = _options(method, settings)
+        checked = read.read_options(method, settings)
         if (columns := _columns(self._index, settings)) != source.columns:
             source = build(self.formula, source.table, columns, self._context)
-        rules = checked.rules
-        _check_design(source, checked)
-        with one_thread():
-            sample = settle(source.panel, rules)
-            said = notes.announce(notes.about_sample(source, sample, rules))
-            choice = choose(sample, checked)
-            fit = Fit(sample, choice.estimator, choice.shared, checked)
-            result = FectResults(self, source, choice, fit)
-            said += (choice.note,) if choice.note else ()
-            said += notes.announce(notes.about_solution(fit))
-            said += notes.announce(reliability.about_inference(fit, result._att))
-            slopes = result._slopes, result._index[1:].tolist()
-            result.notes = said + notes.announce(reliability.about_slopes(fit, *slopes))
-        result._call = {"method": method} | {
-            name: value for name, value in settings.items() if repr(value) != repr(_DEFAULTS[name])
-        }
-        return result
+        given = {k: value for k, value in settings.items() if repr(value) != repr(_DEFAULTS[k])}
+        analysis = analyse(source, checked, {"method": method} | given)
+        return FectResults(self._with_terms(list(analysis.params.index)), analysis)
+
+    def _with_terms(self, terms: list[str]) -> "Fect":
+        """Return the model as statsmodels' ``summary_col`` needs it.
+
+        That labels a result's rows by ``model.data.param_names``, or else ``exog_names``. A model
+        can have several fits, so one that dropped a covariate takes a copy with its own names.
+        """
+        if self.exog_names == terms:
+            return self
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), data=SimpleNamespace(param_names=terms))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         # The caller's functions may not pickle, and the evaluated panel no longer needs them.
@@ -226,38 +221,3 @@ def _columns(index: object, settings: Mapping[str, Any]) -> Columns:
             "weights sets both fit_weights and agg_weights. Give it or them, not both."
         )
     return Columns(index, both, both, cluster)
-
-
-def _options(method: str, settings: Mapping[str, Any]) -> Options:
-    def values(names: str) -> list[Any]:
-        return [settings[name] for name in names.split()]
-
-    method = read.read_method(method)
-    return Options(
-        read.read_rules(method, *values("force min_t0 max_missing carryover_rm")),
-        read.read_candidates(method, *values("r lam ridge cv")),
-        read.read_variance(method, *values("se vartype nboots alpha ci_method")),
-        read.read_stopping(*values("tol max_iter")),
-        read.read_execution(*values("n_jobs progress")),
-        read.read_seed(settings["seed"]),
-    )
-
-
-def _check_design(source: Source, options: Options) -> None:
-    """Refuse what is wrong only in the light of both the data and the options."""
-    panel, rules = source.panel, options.rules
-    unit_effects, time_effects = additive_effects(panel, rules.force)
-    check_variation(panel, fittable(panel, rules), unit_effects)
-    if not (source.intercept or unit_effects or time_effects):
-        raise PanelError('With force="none" the model keeps a constant. Remove "- 1" or "0 +".')
-    if options.variance.vartype == "parametric":
-        if len(set(panel.cluster.tolist())) < len(panel.units):
-            raise PanelError(
-                'vartype="parametric" treats units as independent, so it cannot cluster by '
-                f'"{panel.names.cluster}". Aggregate the data to that level, or use the bootstrap.'
-            )
-        if panel.fit_weight is not None:
-            raise PanelError(
-                'vartype="parametric" swaps errors between units, which weights in the fit say are '
-                "not alike. Use agg_weights alone, or the bootstrap."
-            )

@@ -9,18 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from panelcf._arguments import choice, flag, number, whole, window
 from panelcf._parallel import Execution
-from panelcf._words import choice, flag, number, whole, window
-from panelcf.errors import PanelError, _UnknownOption, _warn
-from panelcf.solvers.base import Stopping
+from panelcf.errors import PanelError, UnknownOption, warn
+from panelcf.solvers.estimator import Settings, Stopping
+from panelcf.solvers.methods import METHODS
 from panelcf.tuning.cv import CV
 
-METHODS = ("fe", "ife", "mc", "both", "gsynth")
 FORCES = ("two-way", "unit", "time", "none")
 VARTYPES = ("bootstrap", "jackknife", "analytic", "parametric")
 _DRAWN = ("bootstrap", "parametric")
 CI_METHODS = ("normal", "percentile", "basic", "bc", "bca")
-DEFAULT_RANKS = (0, 5)
 DEFAULT_NBOOTS = 1000
 
 _BY_FORMULA = {
@@ -44,12 +43,10 @@ class Rules:
 
 @dataclass(frozen=True)
 class Candidates:
-    """The models to choose among. None stands for the default range."""
+    """The models to choose among."""
 
     method: str
-    ranks: tuple[int, ...] | None
-    lams: tuple[float, ...] | None
-    ridge: float | None
+    settings: Settings
     cv: CV
 
 
@@ -85,43 +82,45 @@ class Options:
     seed: int
 
 
-def read_method(method: object) -> str:
-    """Check the method, pointing the names of other packages to the formula that does the job."""
+def read_options(method: object, given: Mapping[str, Any]) -> Options:
+    """Check the keywords of `fect`, each alone and against the others."""
     if isinstance(method, str) and method in _BY_FORMULA:
         raise PanelError(
             f'There is no method="{method}": write those effects after "|" in the formula, '
             f'{_BY_FORMULA[method]}, and use method="fe", "ife" or "mc".'
         )
-    return choice("method", method, METHODS)
-
-
-def read_rules(
-    method: str, force: object, min_t0: object, max_missing: object, carryover_rm: object
-) -> Rules:
-    """Check the options that decide the sample."""
-    return Rules(
-        choice("force", force, FORCES),
-        (1 if method == "fe" else 5) if min_t0 is None else whole("min_t0", min_t0, 1),
-        None if max_missing is None else whole("max_missing", max_missing, 0),
-        whole("carryover_rm", carryover_rm, 0),
-        method == "gsynth",
+    method = choice("method", method, list(METHODS))
+    min_t0, missing, seed = given["min_t0"], given["max_missing"], given["seed"]
+    rules = Rules(
+        choice("force", given["force"], FORCES),
+        METHODS[method].min_t0 if min_t0 is None else whole("min_t0", min_t0, 1),
+        None if missing is None else whole("max_missing", missing, 0),
+        whole("carryover_rm", given["carryover_rm"], 0),
+        METHODS[method].donors_only,
+    )
+    return Options(
+        rules,
+        _candidates(method, given["r"], given["lam"], given["ridge"], given["cv"]),
+        _variance(method, given),
+        Stopping(number("tol", given["tol"], 0, 1), whole("max_iter", given["max_iter"], 1)),
+        _execution(given["n_jobs"], given["progress"]),
+        int(np.random.default_rng().integers(2**63)) if seed is None else whole("seed", seed, 0),
     )
 
 
-def read_candidates(method: str, r: object, lam: object, ridge: object, cv: object) -> Candidates:
-    """Check the tuning options against the method."""
-    ranks, lams = _ranks(r), _lams(lam)
+def _candidates(method: str, r: object, lam: object, ridge: object, cv: object) -> Candidates:
+    ranks, lams, takes = _ranks(r), _lams(lam), METHODS[method].takes
     automatic = isinstance(ridge, str) and ridge == "auto"
     penalty = None if automatic else number('ridge, unless "auto",', ridge, closed=True)
-    if method in ("fe", "mc"):
-        if ranks is not None and (method, ranks) != ("fe", (0,)):
-            raise PanelError(
-                f'r sets the number of factors, but method="{method}" does not take one. '
-                'Use method="ife", or leave r out.'
-            )
-        if not automatic and (method, penalty) != ("fe", 0):
-            raise PanelError(f'ridge belongs to method="ife" and "gsynth", not to "{method}".')
-    if lams is not None and method not in ("mc", "both"):
+    linear = METHODS[method].linear  # r=0 and ridge=0 describe such a method truly
+    if "r" not in takes and ranks is not None and not (linear and ranks == (0,)):
+        raise PanelError(
+            f'r sets the number of factors, but method="{method}" does not take one. '
+            'Use method="ife", or leave r out.'
+        )
+    if "ridge" not in takes and not automatic and not (linear and penalty == 0):
+        raise PanelError(f'ridge belongs to method="ife" and "gsynth", not to "{method}".')
+    if "lam" not in takes and lams is not None:
         raise PanelError(
             f'lam is the penalty of matrix completion, but method="{method}". '
             'Use method="mc", or leave lam out.'
@@ -131,14 +130,14 @@ def read_candidates(method: str, r: object, lam: object, ridge: object, cv: obje
             f"cv must be a panelcf.CV, such as CV(folds=20); got {cv!r}. Cross-validation runs "
             "whenever r or lam is left open; give one number to skip it."
         )
-    grid = lams if method == "mc" else ranks
-    fixed = method == "fe" or (method != "both" and grid is not None and len(grid) == 1)
+    grids = [grid for name, grid in (("r", ranks), ("lam", lams)) if name in takes]
+    fixed = len(grids) < 2 and all(grid is not None and len(grid) == 1 for grid in grids)
     if fixed and cv not in (None, CV()):
         raise PanelError(
             "cv was given, but there is nothing to choose between. Leave cv out, or give a range, "
             'such as method="ife", r=(0, 5).'
         )
-    return Candidates(method, (0,) if method == "fe" else ranks, lams, penalty, cv or CV())
+    return Candidates(method, Settings(ranks, lams, penalty), cv or CV())
 
 
 def _ranks(r: object) -> tuple[int, ...] | None:
@@ -161,22 +160,17 @@ def _lams(lam: object) -> tuple[float, ...] | None:
     return tuple(sorted({number("lam", value) for value in values}, reverse=True))
 
 
-def read_variance(
-    method: str, se: object, vartype: object, nboots: object, alpha: object, ci_method: object
-) -> Variance:
-    """Check the inference options against each other and the method."""
-    kind, interval = (
-        choice("vartype", vartype, VARTYPES),
-        choice("ci_method", ci_method, CI_METHODS),
-    )
-    draws, level = whole("nboots", nboots, 2), number("alpha", alpha, 0, 0.5)
-    if not flag("se", se):
+def _variance(method: str, given: Mapping[str, Any]) -> Variance:
+    kind = choice("vartype", given["vartype"], VARTYPES)
+    interval = choice("ci_method", given["ci_method"], CI_METHODS)
+    draws, level = whole("nboots", given["nboots"], 2), number("alpha", given["alpha"], 0, 0.5)
+    if not flag("se", given["se"]):
         if (kind, interval) != ("bootstrap", "normal"):
             raise PanelError("vartype and ci_method need standard errors. Leave out se=False.")
         if draws != DEFAULT_NBOOTS:
-            _warn(f"nboots={draws} has no effect with se=False.")
+            warn(f"nboots={draws} has no effect with se=False.")
         return Variance(None, draws, level, interval)
-    if kind == "analytic" and method != "fe":
+    if kind == "analytic" and not METHODS[method].linear:
         raise PanelError(
             f'vartype="analytic" is for method="fe" only. With "{method}" use "bootstrap", '
             '"jackknife" or "parametric".'
@@ -188,24 +182,11 @@ def read_variance(
             'Change one of them, or use ci_method="normal".'
         )
     if not drawn and draws != DEFAULT_NBOOTS:
-        _warn(f'nboots={draws} has no effect with vartype="{kind}", which draws nothing at random.')
+        warn(f'nboots={draws} has no effect with vartype="{kind}", which draws nothing at random.')
     return Variance(kind, draws, level, interval)
 
 
-def read_seed(seed: object) -> int:
-    """Check the seed, or draw one that can be reported."""
-    if seed is None:
-        return int(np.random.default_rng().integers(2**63))
-    return whole("seed", seed, 0)
-
-
-def read_stopping(tol: object, max_iter: object) -> Stopping:
-    """Check the solver's limits."""
-    return Stopping(number("tol", tol, 0, 1), whole("max_iter", max_iter, 1))
-
-
-def read_execution(n_jobs: object, progress: object) -> Execution:
-    """Check how work is run."""
+def _execution(n_jobs: object, progress: object) -> Execution:
     jobs = None if n_jobs is None else whole("n_jobs", n_jobs)
     if jobs == 0:
         raise PanelError("n_jobs must be a number of processes, or -1 for all cores; got 0.")
@@ -238,5 +219,5 @@ def merge(settings: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, 
         hint = f' Did you mean "{near[0]}"?' if near else ""
         if key in _FROM_R:
             hint = f" Use {_FROM_R[key]}."
-        raise _UnknownOption(f'There is no option "{name}".{hint}')
+        raise UnknownOption(f'There is no option "{name}".{hint}')
     return {**settings, **options}

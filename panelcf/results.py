@@ -3,85 +3,63 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from panelcf._words import whole
+from panelcf._arguments import whole
+from panelcf.analysis.attributes import FitAttributes
+from panelcf.analysis.kinds import fit_chart
+from panelcf.analysis.record import Analysis
+from panelcf.analysis.regression_table import fit_column, fit_sheet
+from panelcf.analysis.report import report
 from panelcf.diagnostics import holdout, permutation, pretrend
-from panelcf.diagnostics.base import Subject, Threshold, equivalence_range
+from panelcf.diagnostics.check import Threshold, equivalence_range
 from panelcf.diagnostics.conformal import ConformalTest
-from panelcf.diagnostics.diagnose import Diagnosis
-from panelcf.diagnostics.sensitivity import sensitivity
+from panelcf.diagnostics.diagnose import Diagnosis, Diagnostics, NoTestApplies, wanted
+from panelcf.diagnostics.placebo_bounds import sensitivity
 from panelcf.effects import queries, weights
-from panelcf.effects.cells import Where
+from panelcf.effects.cells import By, Where
 from panelcf.effects.effects import Effects
 from panelcf.effects.inferential import require_se
-from panelcf.estimated import Estimated
-from panelcf.output.columns import Column, Diagnostics, Tabulated, fit_column, model_for_tables
+from panelcf.output import plots
+from panelcf.output.columns import Column, Tabulated
+from panelcf.output.saving import PAGES, destination, save
+from panelcf.output.sheet import Sheet
 from panelcf.robust import Sensitivity
 
 if TYPE_CHECKING:
     from linearmodels.panel.results import PanelEffectsResults
     from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
 
-    from panelcf.fitting.choose import Choice
-    from panelcf.fitting.fit import Fit
     from panelcf.model import Fect
-    from panelcf.panel.build import Source
-
-_Result = TypeVar("_Result")
-By = Hashable | list[Any] | pd.Series | None
 
 
-class FectResults(Estimated, Tabulated):
+class FectResults(FitAttributes, Tabulated):
     """A fitted counterfactual model. Made by `fect` or `Fect.fit`.
 
     ``params`` holds the ATT under the treatment's name, then the covariates' slopes. Every
     average and test reuses the fit's draws. A result pickles, within one version of panelcf.
+
+    Attributes
+    ----------
+    model : Fect
+    notes : tuple of str
+        Everything that the fit warned about or that its summary remarks on.
     """
 
-    def __init__(self, model: Fect, source: Source, choice: Choice, fit: Fit) -> None:
-        super().__init__(model, source, choice, fit)
-        self.model = model_for_tables(model, list(self._index))
+    def __init__(self, model: Fect, analysis: Analysis) -> None:
+        super().__init__(analysis)
+        self.model, self.notes = model, analysis.notes
 
     def _as_column(self) -> Column:
-        return fit_column(self)
+        return fit_column(self._analysis)
 
-    @cached_property
-    def _memory(self) -> dict[Hashable, Any]:
-        return {}
-
-    def _remember(self, name: str, make: Callable[..., _Result], *arguments: object) -> _Result:
-        """Call ``make`` once for each set of plain arguments; summaries and plots ask again."""
-        if not all(isinstance(one, str | int | float | None) for one in arguments):
-            return make(*arguments)
-        key = (name, *map(repr, arguments))
-        if key not in self._memory:
-            self._memory[key] = make(*arguments)
-        result: _Result = self._memory[key]
-        return result
-
-    @property
-    def _subject(self) -> Subject:
-        return Subject(self.method, self._fit.panel.names, self._options)
-
-    @property
-    def _has_onset(self) -> bool:
-        return bool(queries.timed_cells(self._fit, "onset").any())
-
-    def summary(self, *, alpha: float | None = None) -> Summary:
-        """Return the regression table: model, sample, ATT, slopes, event times and notes.
-
-        ``alpha`` sets the level of its intervals; the fit's by default.
-        """
-        from panelcf.output.summaries import fit_summary
-
-        return fit_summary(self, alpha)
+    def _sheet(self, alpha: float | None = None) -> Sheet:
+        return fit_sheet(self._analysis, alpha)
 
     def dynamic(
         self,
@@ -103,8 +81,7 @@ class FectResults(Estimated, Tabulated):
         cumulative : bool
             Whether to give the running sum of the effects from period 1.
         """
-        make = partial(queries.event_study, self._source, self._fit)
-        return self._remember("dynamic", make, anchor, by, balance, cumulative)
+        return Effects(self._analysis.dynamic(anchor, by, balance, cumulative))
 
     def effects(
         self,
@@ -128,12 +105,11 @@ class FectResults(Estimated, Tabulated):
             ``"proportional"`` is the average effect over the average counterfactual. ``"log"``
             is the average of ``log(outcome) - log(counterfactual)``.
         """
-        make = partial(queries.treated_effects, self._source, self._fit)
-        return self._remember("effects", make, by, where, weighting, scale)
+        return Effects(self._analysis.effects(by, where, weighting, scale))
 
     def aitc(self) -> Effects:
         """Return the average effect over the periods just after an onset or just before an exit."""
-        return queries.instant_effect(self._fit)
+        return Effects(queries.instant_effect(self._fit))
 
     def twfe(self) -> PanelEffectsResults:
         """Return the two-way fixed effects regression on all complete rows, from linearmodels.
@@ -168,8 +144,8 @@ class FectResults(Estimated, Tabulated):
             The equivalence range, as a half-width or its two ends. The default is 0.36 residual
             standard deviations of the two-way fit.
         """
-        make = partial(holdout.placebo_test, self._subject, self._fit)
-        return self._remember("placebo", make, periods, threshold)
+        make = partial(holdout.placebo_test, self._fit)
+        return self._analysis.remember("placebo", make, periods, threshold)
 
     def carryover_test(self, periods: int = 3, threshold: Threshold = None) -> holdout.HoldoutTest:
         """Hide the first periods after each exit, refit, and test their average effect.
@@ -177,8 +153,8 @@ class FectResults(Estimated, Tabulated):
         The arguments are those of `placebo_test`. With ``carryover_rm=k``, the hidden periods
         are the ones after those k.
         """
-        make = partial(holdout.carryover_test, self._subject, self._fit)
-        return self._remember("carryover", make, periods, threshold)
+        make = partial(holdout.carryover_test, self._fit)
+        return self._analysis.remember("carryover", make, periods, threshold)
 
     def pretrend_test(
         self,
@@ -205,8 +181,8 @@ class FectResults(Estimated, Tabulated):
             Without ``periods``, the test takes those whose count is at least this share of the
             largest count.
         """
-        make = partial(pretrend.pretrend_test, self._subject, self._fit)
-        return self._remember("pretrend", make, periods, loo, threshold, kappa, proportion)
+        make = partial(pretrend.pretrend_test, self._fit)
+        return self._analysis.remember("pretrend", make, periods, loo, threshold, kappa, proportion)
 
     def diagnose(
         self,
@@ -217,7 +193,7 @@ class FectResults(Estimated, Tabulated):
         threshold: Threshold = None,
     ) -> Diagnosis:
         """Run the placebo, pretrend and carryover tests that apply, and give each a verdict."""
-        require_se(self._options, "diagnose()")
+        require_se(self._fit.options, "diagnose()")
         # A mistake in an argument must not pass for a test that does not apply.
         equivalence_range(self._fit, threshold)
         whole("placebo_periods", placebo_periods, 1)
@@ -225,11 +201,12 @@ class FectResults(Estimated, Tabulated):
         if pretrend_periods is not None:
             pretrend.read_periods(pretrend_periods)
         return Diagnosis(
+            self._fit,
             {
                 "placebo": partial(self.placebo_test, placebo_periods, threshold),
                 "pretrend": partial(self.pretrend_test, pretrend_periods, threshold=threshold),
                 "carryover": partial(self.carryover_test, carryover_periods, threshold),
-            }
+            },
         )
 
     def permutation_test(
@@ -248,9 +225,8 @@ class FectResults(Estimated, Tabulated):
         block : int, optional
             The length of a time block; 2 by default.
         """
-        panel = self._source.panel
         return permutation.permutation_test(
-            self._subject, panel, self._fit, permutations, across, block
+            self._source.panel, self._fit, permutations, across, block
         )
 
     def conformal_test(
@@ -270,7 +246,7 @@ class FectResults(Estimated, Tabulated):
         permutations : {"moving", "iid"}
             Cyclic shifts of the periods, which allow serial correlation, or random reorderings.
         """
-        return ConformalTest(self._subject, self._fit, null, statistic, permutations)
+        return ConformalTest(self._fit, null, statistic, permutations)
 
     def sensitivity(
         self,
@@ -333,15 +309,11 @@ class FectResults(Estimated, Tabulated):
         units, factors : label or list of labels, optional
             Which to show.
         """
-        from panelcf.output.plots import plot_fit
-
-        return plot_fit(self, kind, ax, **options)
+        return plots.canvas.show(fit_chart(self._analysis, kind, options), ax)
 
     def plot_data(self, kind: str = "gap", **options: Any) -> pd.DataFrame:
         """Return the numbers that `plot` draws with the same arguments."""
-        from panelcf.output.plots import fit_chart
-
-        return fit_chart(self, kind, **options).frame
+        return fit_chart(self._analysis, kind, options).frame
 
     def report(self, path: str | os.PathLike[str], *, diagnostics: Diagnostics = True) -> None:
         """Save one self-contained HTML page that follows the paper's checklist.
@@ -353,6 +325,23 @@ class FectResults(Estimated, Tabulated):
         diagnostics : bool or dict
             Whether to run `diagnose`, or the arguments to run it with.
         """
-        from panelcf.output.report import write_report
+        file, diagnosis = destination(path, PAGES), diagnosis_of(self, diagnostics)
+        text = report(self._analysis, diagnosis or "The tests were not run.", diagnostics)
+        save(file, text.encode(errors="backslashreplace"))
 
-        write_report(self, path, diagnostics)
+
+def analysis_of(res: FectResults) -> Analysis:
+    """Return what stands behind a result that a user hands back."""
+    return res._analysis  # noqa: SLF001
+
+
+def diagnosis_of(res: FectResults, diagnostics: Diagnostics) -> Diagnosis | str | None:
+    """Return the tests if they are wanted, or why there are none. A mistaken argument raises."""
+    if not wanted(diagnostics):
+        return None
+    if analysis_of(res).fit.options.variance.vartype is None:
+        return "The tests need standard errors, and this fit has none."
+    try:
+        return res.diagnose(**(diagnostics if isinstance(diagnostics, Mapping) else {}))
+    except NoTestApplies as error:
+        return str(error)

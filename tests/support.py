@@ -7,6 +7,8 @@ import pandas as pd
 
 import panelcf
 
+#: Seconds after which a child process has hung, however busy the machine.
+HANG = 600
 INDEX = ["unit", "time"]
 FORMULA = "y ~ d + x1 + x2"
 MODELS = {

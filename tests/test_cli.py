@@ -13,10 +13,11 @@ from pathlib import Path
 
 import psutil
 import pytest
+from support import HANG
 
 import panelcf
 from panelcf import CV, cli, datasets, fect, read_panel
-from panelcf._arguments import FLAGS
+from panelcf.cli.flags import FLAGS
 
 CASTLE = 'castle "l_homicide ~ post" --index sid year'
 PANEL = 'panel.csv "y ~ d + x1" --index unit time'
@@ -204,7 +205,7 @@ def test_a_mistake_is_one_line(run, line, status, message):
 )
 def test_outputs_are_checked_before_the_fit(run, monkeypatch, flags, message):
     os.link("panel.csv", "twin.csv")
-    monkeypatch.setattr(cli, "fect", None)
+    monkeypatch.setattr(cli.run, "fect", None)
     status, _, err = run(f"{PANEL} {flags}")
     assert status != 0
     assert message in err
@@ -216,7 +217,7 @@ def test_a_terminal_without_unicode(data):
     with start(
         "wage.csv 'Δ賃金 ~ d' --index unit time", env={"PYTHONIOENCODING": "ascii"}
     ) as child:
-        out, err = child.communicate(timeout=60)
+        out, err = child.communicate(timeout=HANG)
     assert (child.returncode, err) == (0, b"")
     assert rb"\u0394" in out
 
@@ -227,9 +228,16 @@ def test_a_closed_pipe_still_saves_the_files():
     os.close(reader)
     with start(f"{PANEL} --json out.json", stdout=writer) as child:
         os.close(writer)
-        assert child.communicate(timeout=60)[1] == b""
+        assert child.communicate(timeout=HANG)[1] == b""
     assert child.returncode == 0
     assert strict(Path("out.json").read_text())["nobs"] == 960
+
+
+def running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 @posix
@@ -246,7 +254,7 @@ def test_ctrl_c_leaves_no_worker_and_no_file(send, share):
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    parent, family, deadline = psutil.Process(child.pid), [], time.monotonic() + 60
+    parent, family, deadline = psutil.Process(child.pid), [], time.monotonic() + HANG
     try:
         while sum(one.cpu_times().user > share * parent.cpu_times().user for one in family) < 2:
             assert child.poll() is None
@@ -255,12 +263,13 @@ def test_ctrl_c_leaves_no_worker_and_no_file(send, share):
             family = parent.children(recursive=True)
         getattr(os, send)(child.pid, signal.SIGINT)
         # The pipes close only when every process that inherited them has gone.
-        out, err = child.communicate(timeout=30)
+        out, err = child.communicate(timeout=HANG)
     except BaseException:
         os.killpg(child.pid, signal.SIGKILL)
         raise
     assert (child.returncode, out, err.decode()) == (130, b"", "panelcf: interrupted\n")
-    alive = psutil.wait_procs(family, timeout=0.2)[1]
-    assert not [member for member in alive if member.status() != psutil.STATUS_ZOMBIE]
+    while any(map(running, family)):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
     assert sorted(os.listdir()) == ["out.html", "panel.csv"]
     assert Path("out.html").read_text() == "old"

@@ -1,7 +1,6 @@
 """Results depend on the seed alone: not on workers, chunks or the backend."""
 
 import os
-import time
 from functools import partial
 
 import joblib
@@ -30,7 +29,9 @@ def serial():
 
 @pytest.fixture
 def spreads(monkeypatch):
-    """Counts the batches of work that leave this process."""
+    """Counts the batches of work that leave this process, which none does for being slow."""
+    for name in ("_WORTH_WORKERS", "_WORTH_WARM_WORKERS"):
+        monkeypatch.setattr(_parallel, name, np.inf)
     calls, spread = [], _parallel._spread
     monkeypatch.setattr(_parallel, "_spread", lambda *given: calls.append(1) or spread(*given))
     monkeypatch.setattr(_parallel, "_last_spread", -np.inf)
@@ -78,6 +79,7 @@ def client():
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
         distributed.Client(cluster) as client,
     ):
+        client.wait_for_workers(2)
         yield client
 
 
@@ -87,23 +89,22 @@ def test_dask(serial, spreads, client):
     assert len(spreads) == 4
 
 
-def test_dask_sends_the_panel_once_per_worker(client):
+def test_dask_sends_the_panel_once(client, monkeypatch):
+    """How often workers then copy it among themselves is the scheduler's affair."""
+    here, sent = os.getpid(), []
+
     class Counted:
-        def __init__(self):
-            self.token = os.urandom(8)
-
         def __reduce__(self):
-            return Counted, ()
+            sent.append(1)
+            return str, ("panel",)
 
-    # A fresh token marks each time that the payload is unpickled.
     def arrival(payload, item):
-        time.sleep(0.02)
-        return os.getpid(), payload.token
+        return os.getpid() != here and payload
 
+    monkeypatch.setattr(_parallel, "_CHUNK_SECONDS", 0)
     with joblib.parallel_config(backend="dask"):
-        seen = set(run(partial(arrival, Counted()), range(40), Execution(), "")[1:])
-    assert len(seen) == len({pid for pid, _ in seen}) <= 2
-    assert os.getpid() not in {pid for pid, _ in seen}
+        assert run(partial(arrival, Counted()), range(40), Execution(), "")[1:] == ["panel"] * 39
+    assert len(sent) == 1
 
 
 def test_dask_survives_a_lost_worker(serial, client, tmp_path, monkeypatch):

@@ -75,7 +75,7 @@ def load(name: str) -> pd.DataFrame:
             "or draw a simulated panel with simulate()."
         )
     if name == "castle":
-        return read_panel(_bundled("castle.csv"))
+        return read_panel(Path(__file__).with_name("castle.csv"))
     if name == "wage_panel":
         from linearmodels.datasets import wage_panel
 
@@ -83,12 +83,3 @@ def load(name: str) -> pd.DataFrame:
     remote = REMOTE[name]
     frame = read_panel(fetch(f"{name}.rda", remote.sha256))
     return frame.astype(dict.fromkeys(remote.integers, "int64"))
-
-
-def _bundled(filename: str) -> Path:
-    """A file of the repository's datasets/ folder, which a wheel installs as `bundled`."""
-    here = Path(__file__).resolve().parent
-    for folder in (here / "bundled", here.parents[1] / "datasets"):
-        if (folder / filename).is_file():
-            return folder / filename
-    raise PanelError(f"{filename} is missing from {here / 'bundled'}. Reinstall panelcf.")

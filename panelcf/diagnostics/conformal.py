@@ -4,28 +4,25 @@ Under a null effect the untreated outcome is known in every period, so the model
 of them. If the null is true, the treated units' residuals after onset look like those before.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
+from panelcf._arguments import choice, number
 from panelcf._parallel import one_thread, stream
+from panelcf._text import level, plain
 from panelcf._types import Bools, Ints
-from panelcf._words import choice, number
-from panelcf.diagnostics.base import Check, Subject
-from panelcf.errors import InferenceWarning, PanelError
+from panelcf.diagnostics.check import Check
+from panelcf.errors import InferenceWarning, Note, PanelError, announce
 from panelcf.fitting.fit import Fit, average, solve
-from panelcf.fitting.notes import Note, announce
-from panelcf.solvers.base import Imputation
+from panelcf.output import plots
+from panelcf.output.chart import Chart
+from panelcf.output.formats import figure
+from panelcf.output.sheet import Block, Sheet
 from panelcf.solvers.problem import Problem
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
 
 _STREAM, _RANDOM_PERMUTATIONS = 6, 4999
 # Null effects to scan, in residual standard deviations from the estimate.
@@ -77,9 +74,7 @@ class _Inversion:
         )
         problem = replace(problem, donors=fit.problem.donors)
         with one_thread():
-            residuals = Imputation(
-                problem, solve(fit.estimator, problem, fit.options.stopping)
-            ).effect
+            residuals = solve(fit.estimator, problem, fit.options.stopping).effect(problem)
         series = (residuals[self.units] * self.shares).sum(axis=0)[self.windows]
         sizes = (
             np.abs(series.mean(axis=1)) if self.statistic == "mean" else np.abs(series).mean(axis=1)
@@ -112,6 +107,8 @@ class _Inversion:
 class ConformalTest(Check):
     """A conformal test of a constant effect, with intervals by inversion.
 
+    Its plot takes ``alpha``, as `by_period` does.
+
     Attributes
     ----------
     estimate : float
@@ -121,16 +118,18 @@ class ConformalTest(Check):
     statistic, permutations : str
     """
 
-    def __init__(self, subject: Subject, fit: Fit, null: float, statistic: str, permutations: str):
+    _PLOT = "conformal test"
+
+    def __init__(self, fit: Fit, null: float, statistic: str, permutations: str):
         self.null = number("null", null, -np.inf)
         self.statistic = choice("statistic", statistic, ("mean", "abs"))
         self.permutations = choice("permutations", permutations, ("moving", "iid"))
         self._fit, self._after = fit, _treated_periods(fit)
         self._whole = _Inversion(fit, self._after, statistic, permutations)
         self.estimate, self.pvalue = self._whole.estimate, self._whole.pvalue(self.null)
-        alpha = subject.options.variance.alpha
+        alpha = fit.options.variance.alpha
         self._interval = self._whole.interval(alpha)
-        super().__init__(subject, announce(self._caveats(alpha)))
+        super().__init__(fit, announce(self._caveats(alpha)))
 
     def _caveats(self, alpha: float) -> Iterator[Note]:
         fit, whole = self._fit, self._whole
@@ -166,12 +165,10 @@ class ConformalTest(Check):
         Each is tested by itself against the T0 periods before onset, so the interval is bounded
         only if ``alpha`` is at least ``1 / (T0 + 1)``.
         """
-        level = (
-            self._subject.options.variance.alpha if alpha is None else number("alpha", alpha, 0, 1)
-        )
-        if level < self._each[0].least:
+        size = self._options.variance.alpha if alpha is None else number("alpha", alpha, 0, 1)
+        if size < self._each[0].least:
             announce([Note(_too_coarse(self._each[0]), InferenceWarning)])
-        rows = [(one.estimate, one.pvalue(self.null), *one.interval(level)) for one in self._each]
+        rows = [(one.estimate, one.pvalue(self.null), *one.interval(size)) for one in self._each]
         columns = ["estimate", "pvalue", "ci_low", "ci_high"]
         return pd.DataFrame(rows, self._fit.panel.periods[self._after], columns)
 
@@ -186,11 +183,27 @@ class ConformalTest(Check):
         row = {"estimate": self.estimate, "null": self.null, "pvalue": self.pvalue}
         return pd.DataFrame([row | {"ci_low": low, "ci_high": high}], index=["conformal"])
 
-    def summary(self) -> Summary:
-        """Return the test as a statsmodels table."""
-        from panelcf.output.checks import conformal_summary
+    def _sheet(self) -> Sheet:
+        alpha = self._options.variance.alpha
+        facts = {
+            "Null effect": plain(self.null),
+            "Statistic": self.statistic,
+            "Permutations": self.permutations,
+        }
+        row = ["ATT", figure(self.estimate), f"{self.pvalue:.4f}", *map(figure, self.conf_int())]
+        block = Block(["", "coef", "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], [row])
+        notes = [
+            "The interval holds the constant effects that the test does not reject; by_period() "
+            "gives one for each treated period.",
+            *self.notes,
+        ]
+        return Sheet("Conformal Test", (self._facts, facts), [block], notes)
 
-        return conformal_summary(self)
+    def _chart(self, *, alpha: float | None = None) -> Chart:
+        frame, names = self.by_period(alpha), self._names
+        aside = f"{level(alpha or self._options.variance.alpha)} conformal interval"
+        draw = partial(plots.verdicts.conformal, null=self.null, pvalue=self.pvalue)
+        return Chart(frame, draw, names.time, f"Effect on {names.outcome}", aside)
 
 
 def _too_coarse(inversion: _Inversion) -> str:

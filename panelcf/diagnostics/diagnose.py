@@ -1,23 +1,28 @@
 """Every test that applies to a fit, with the paper's next step when one fails."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
+from functools import partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelcf._printable import Printable
+from panelcf._text import span
+from panelcf.diagnostics.check import model_facts, range_text, tost_intervals
 from panelcf.diagnostics.holdout import HoldoutTest
 from panelcf.diagnostics.pretrend import PretrendTest
+from panelcf.effects.labelled import inference_facts
 from panelcf.errors import PanelError
+from panelcf.fitting.fit import Fit
+from panelcf.output import plots
+from panelcf.output.chart import Chart
+from panelcf.output.formats import figure, probability
+from panelcf.output.printable import Plottable
+from panelcf.output.sheet import Block, Sheet
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
-
+#: Whether to run the tests, or the arguments of `FectResults.diagnose` to run them with.
+Diagnostics = bool | Mapping[str, Any]
 Test = HoldoutTest | PretrendTest
 
 
@@ -25,11 +30,13 @@ class NoTestApplies(PanelError):
     """None of the diagnostic tests can be run on a fit."""
 
 
-class Diagnosis(Printable):
+class Diagnosis(Plottable):
     """The placebo, pretrend and carryover tests of one fit."""
 
-    def __init__(self, makers: Mapping[str, Callable[[], Test]]) -> None:
-        self._names = list(makers)
+    _PLOT = "diagnosis"
+
+    def __init__(self, fit: Fit, makers: Mapping[str, Callable[[], Test]]) -> None:
+        self._fit, self._names = fit, list(makers)
         self._tests: dict[str, Test] = {}
         self._skipped: dict[str, str] = {}
         for name, make in makers.items():
@@ -56,7 +63,7 @@ class Diagnosis(Printable):
         failed = {name: test for name, test in self._tests.items() if test.status == "fails"}
         steps = []
         if failed.keys() & {"placebo", "pretrend"}:
-            if next(iter(failed.values()))._subject.method == "fe":
+            if self._fit.method == "fe":
                 steps.append(
                     'Allow for time-varying confounders with method="ife" or "mc", and diagnose '
                     "again."
@@ -94,14 +101,46 @@ class Diagnosis(Printable):
         numbers = dict.fromkeys(["estimate", "se", "fvalue", "pvalue", "tost_pvalue"], np.nan)
         return pd.DataFrame([numbers | row for row in rows], pd.Index(self._names, name="test"))
 
-    def summary(self) -> Summary:
-        """Return the tests and their verdicts as a statsmodels table."""
-        from panelcf.output.checks import diagnosis_summary
+    def _sheet(self) -> Sheet:
+        rows, notes = [], []
+        for name, row in self.to_frame().iterrows():
+            test = self.tests.get(str(name))
+            label = str(name).capitalize()
+            if test is None:
+                rows.append([label, "", "", "", "", "does not apply"])
+                notes.append(f"{label}: {self.skipped[str(name)]}")
+                continue
+            size = (
+                f"F = {row['fvalue']:.2f}"
+                if name == "pretrend"
+                else figure(row["estimate"], row["se"])
+            )
+            tests = probability(row["pvalue"]), probability(row["tost_pvalue"])
+            rows.append([label, span(test.periods), size, *tests, test.status])
+            notes.append(" ".join([f"{label}:", test.verdict, *test.notes]))
+        ends, fit = next(iter(self._tests.values())).equivalence_range, self._fit
+        facts = model_facts(fit) | {"Equivalence range": range_text(ends)}
+        sides = facts, inference_facts(fit.options, fit.panel.names)
+        header = ["Test", "periods", "estimate", "p-value", "TOST p", "verdict"]
+        notes += [f"Next step: {step}" for step in self.next_steps]
+        return Sheet("Diagnostic Tests", sides, [Block(header, rows, (0, 5))], notes)
 
-        return diagnosis_summary(self)
+    def _chart(self) -> Chart:
+        rows = {}
+        for name, test in self._tests.items():
+            tested = test.effects if isinstance(test, PretrendTest) else test
+            frame, aside = tost_intervals(tested.to_frame(), self._fit.options.variance.alpha)
+            rows[name] = frame, test.periods
+        draw = partial(plots.verdicts.diagnosis, rows=rows, ends=test.equivalence_range)
+        what = f"Prediction error in {self._fit.panel.names.outcome}"
+        return Chart(self.to_frame(), draw, what, "", aside, sideways=True)
 
-    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """Draw every tested estimate against the equivalence range, and return the Axes."""
-        from panelcf.output.plots import plot_diagnosis
 
-        return plot_diagnosis(self, ax, **options)
+def wanted(diagnostics: Diagnostics) -> bool:
+    """Check the option ``diagnostics``, and return whether it asks for the tests."""
+    if not isinstance(diagnostics, bool | np.bool_ | Mapping):
+        raise PanelError(
+            "diagnostics must be True, False or the arguments of diagnose(), such as "
+            f'{{"placebo_periods": 2}}; got {diagnostics!r}.'
+        )
+    return isinstance(diagnostics, Mapping) or bool(diagnostics)

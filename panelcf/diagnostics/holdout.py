@@ -2,35 +2,39 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
+from panelcf._arguments import whole
+from panelcf._text import counted, span
 from panelcf._types import Bools
-from panelcf._words import counted, whole
-from panelcf.diagnostics.base import (
+from panelcf.diagnostics.check import (
     EquivalenceCheck,
-    Subject,
     Threshold,
     equivalence_range,
     one_cluster,
+    range_text,
 )
+from panelcf.effects import charts
 from panelcf.effects.cells import event_grid
-from panelcf.effects.effects import About, Effects
+from panelcf.effects.effects import Effects
+from panelcf.effects.labelled import About, Labelled, estimate_block, inference_facts
 from panelcf.effects.queries import by_event_time, timed_cells
-from panelcf.errors import PanelError
+from panelcf.errors import Note, PanelError, announce
 from panelcf.fitting.fit import Fit, average, weighted
-from panelcf.fitting.notes import Note, about_solution, announce
+from panelcf.fitting.notes import about_solution
 from panelcf.fitting.reliability import about_inference
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
+from panelcf.output import plots
+from panelcf.output.chart import Chart
+from panelcf.output.formats import probability
+from panelcf.output.selection import Span, populated
+from panelcf.output.sheet import Sheet
 
 
 class HoldoutTest(EquivalenceCheck):
-    """A placebo or carryover test.
+    """A placebo or carryover test. Its plot takes ``periods``, the first and last to show.
 
     Attributes
     ----------
@@ -41,12 +45,12 @@ class HoldoutTest(EquivalenceCheck):
         Of the null that this mean is zero.
     """
 
-    def __init__(
-        self, name: str, subject: Subject, held: HeldOut, bounds: tuple[float, float]
-    ) -> None:
+    _PLOT = "hold-out test"
+
+    def __init__(self, name: str, fit: Fit, held: HeldOut, bounds: tuple[float, float]) -> None:
         refit = held.refit
         (estimates,) = refit.estimate(average(refit.panel, held.cells))
-        if subject.options.variance.vartype and np.isnan(estimates.spread.se[0]):
+        if fit.options.variance.vartype and np.isnan(estimates.spread.se[0]):
             raise one_cluster(name, refit, estimates)
         if estimates.spread.se[0] <= 1e-9 * refit.problem.scale:
             raise PanelError(
@@ -54,36 +58,52 @@ class HoldoutTest(EquivalenceCheck):
                 "between clusters, as happens when the outcome has no noise."
             )
         self.name, self._held = name, held
-        about = About(f"{name.capitalize()} effect", subject.names)
-        self._average = Effects(pd.Index([name]), estimates, subject.options, about)
+        about = About(f"{name.capitalize()} effect", fit.panel.names)
+        self._average = Labelled(pd.Index([name]), estimates, fit.options, about)
         self.estimate, self.se = float(estimates.values[0]), float(estimates.spread.se[0])
-        self.pvalue = float(self._average.pvalues.iloc[0])
+        self.pvalue = float(self._average.pvalues[0])
         notes = announce([*held.notes, *about_inference(refit, estimates, f"the {name} effect")])
         tested = estimates.values, estimates.spread.se
-        super().__init__(subject, notes, held.periods, bounds, tested, self.pvalue)
+        super().__init__(fit, notes, held.periods, bounds, tested, self.pvalue)
 
-    @cached_property
+    @property
     def effects(self) -> Effects:
         """The refit's whole event study, in which `periods` are out-of-sample predictions."""
-        return self._held.event_study()
+        return Effects(self._held.event_study)
 
     def conf_int(self, alpha: float | None = None) -> tuple[float, float]:
         """Return the interval of `estimate`, at the fit's level by default."""
-        low, high = self._average.conf_int(alpha).iloc[0]
+        low, high = self._average.interval(alpha).iloc[0]
         return float(low), float(high)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the columns of `Effects.to_frame`, then the TOST, its range and the status."""
         low, high = self.equivalence_range
-        return self._average.to_frame().assign(
+        return self._average.frame().assign(
             tost_pvalue=self.tost_pvalue, equiv_low=low, equiv_high=high, status=self.status
         )
 
-    def summary(self) -> Summary:
-        """Return the test as a statsmodels table."""
-        from panelcf.output.checks import holdout_summary
+    def _sheet(self) -> Sheet:
+        facts = self._facts | {
+            "Hidden periods": span(self.periods),
+            "Equivalence range": range_text(self.equivalence_range),
+            "TOST p-value": probability(self.tost_pvalue),
+        }
+        name, study = self.name.capitalize(), self._held.event_study
+        average = estimate_block("", [name], self._average.frame(), self._options)
+        blocks = [average, study.take(study.index.isin(self.periods)).block()]
+        sides = facts, inference_facts(self._options, self._names)
+        return Sheet(f"{name} Test", sides, blocks, [self.verdict, *self.notes])
 
-        return holdout_summary(self)
+    def _chart(self, *, periods: Span = None) -> Chart:
+        study = self._held.event_study
+        periods = populated(study.count, self.periods) if periods is None else periods
+        frame, p = (
+            charts.within(study, periods).frame(),
+            {"t test": self.pvalue, "TOST": self.tost_pvalue},
+        )
+        draw = partial(plots.verdicts.holdout, name=self.name, periods=self.periods, p=p)
+        return Chart(frame, draw, *charts.titles(study, frame))
 
 
 class HeldOut:
@@ -122,14 +142,15 @@ class HeldOut:
                 )
             )
 
-    def event_study(self) -> Effects:
-        """Return the refit's effects by event time."""
+    @cached_property
+    def event_study(self) -> Labelled:
+        """The refit's effects by event time."""
         refit, anchor = self.refit, self.anchor
         averages, index = by_event_time(refit, anchor, timed_cells(refit, anchor))
         about = About(
             f"Effects by time since {anchor}, with hidden periods", refit.panel.names, anchor
         )
-        return Effects(index, refit.estimate(averages)[0], refit.options, about)
+        return Labelled(index, refit.estimate(averages)[0], refit.options, about)
 
 
 def _nothing_to_hide(fit: Fit, name: str, anchor: str, first: int, last: int) -> str:
@@ -142,15 +163,15 @@ def _nothing_to_hide(fit: Fit, name: str, anchor: str, first: int, last: int) ->
     )
 
 
-def placebo_test(subject: Subject, fit: Fit, periods: int, threshold: Threshold) -> HoldoutTest:
+def placebo_test(fit: Fit, periods: int, threshold: Threshold) -> HoldoutTest:
     """Hide the last ``periods`` periods before each onset."""
     first, bounds = 1 - whole("periods", periods, 1), equivalence_range(fit, threshold)
-    return HoldoutTest("placebo", subject, HeldOut(fit, "placebo", "onset", first, 0), bounds)
+    return HoldoutTest("placebo", fit, HeldOut(fit, "placebo", "onset", first, 0), bounds)
 
 
-def carryover_test(subject: Subject, fit: Fit, periods: int, threshold: Threshold) -> HoldoutTest:
+def carryover_test(fit: Fit, periods: int, threshold: Threshold) -> HoldoutTest:
     """Hide ``periods`` periods after each exit, beyond those that ``carryover_rm`` removed."""
     count, bounds = whole("periods", periods, 1), equivalence_range(fit, threshold)
     removed = fit.options.rules.carryover_rm
     held = HeldOut(fit, "carryover", "exit", removed + 1, removed + count)
-    return HoldoutTest("carryover", subject, held, bounds)
+    return HoldoutTest("carryover", fit, held, bounds)

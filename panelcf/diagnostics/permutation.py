@@ -1,29 +1,27 @@
 """A randomisation test of the sharp null that the treatment changes no outcome."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from panelcf._arguments import choice, whole
 from panelcf._parallel import run, stream
 from panelcf._types import Bools, Floats, Ints
-from panelcf._words import choice, whole
-from panelcf.diagnostics.base import Check, Subject
-from panelcf.errors import ConvergenceWarning, InferenceWarning, PanelError
+from panelcf.diagnostics.check import Check
+from panelcf.errors import ConvergenceWarning, InferenceWarning, Note, PanelError, announce
 from panelcf.fitting.fit import Fit, average, solve
-from panelcf.fitting.notes import Note, announce
 from panelcf.fitting.sample import settle
 from panelcf.options import Options
+from panelcf.output import plots
+from panelcf.output.chart import Chart
+from panelcf.output.formats import figure
+from panelcf.output.sheet import Block, Sheet
 from panelcf.panel.events import event_times
 from panelcf.panel.order import cluster_codes, data_order
 from panelcf.panel.panel import Panel
-from panelcf.solvers.base import Estimator, Imputation
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
+from panelcf.solvers.estimator import Estimator
 
 _STREAM = 5
 
@@ -42,15 +40,12 @@ class PermutationTest(Check):
         The length of the time blocks, if time was permuted.
     """
 
+    _PLOT = "permutation test"
+
     def __init__(
-        self,
-        subject: Subject,
-        notes: tuple[str, ...],
-        estimate: float,
-        draws: Floats,
-        block: int | None,
+        self, fit: Fit, notes: tuple[str, ...], estimate: float, draws: Floats, block: int | None
     ) -> None:
-        super().__init__(subject, notes)
+        super().__init__(fit, notes)
         self.estimate, self.draws, self.block = estimate, draws, block
         # A permutation that changes nothing must tie, whatever the solver's rounding.
         extreme = np.abs(draws) >= abs(estimate) * (1 - 1e-6)
@@ -61,11 +56,26 @@ class PermutationTest(Check):
         row = {"estimate": self.estimate, "pvalue": self.pvalue, "permutations": len(self.draws)}
         return pd.DataFrame([row], index=["permutation"])
 
-    def summary(self) -> Summary:
-        """Return the test as a statsmodels table."""
-        from panelcf.output.checks import permutation_summary
+    def _sheet(self) -> Sheet:
+        scheme = "across units" if self.block is None else f"blocks of {self.block} periods"
+        facts = {
+            "Permuted": scheme,
+            "Permutations": f"{len(self.draws):,} (seed {self._options.seed})",
+        }
+        block = Block(
+            ["", "coef", "p-value"], [["ATT", figure(self.estimate), f"{self.pvalue:.4f}"]]
+        )
+        notes = [
+            "The null is that the treatment changes no unit's outcome in any period.",
+            *self.notes,
+        ]
+        return Sheet("Permutation Test", (self._facts, facts), [block], notes)
 
-        return permutation_summary(self)
+    def _chart(self) -> Chart:
+        if not len(self.draws):
+            raise PanelError("No permutation gave an estimate, so there is nothing to draw.")
+        draw = partial(plots.verdicts.permutation, draws=self.draws)
+        return Chart(self.to_frame(), draw, f"ATT on {self._names.outcome}", "Permutations")
 
 
 @dataclass(frozen=True)
@@ -92,15 +102,15 @@ class _Shuffle:
         panel = replace(self.panel, treated=treated, onset=onset, exit=leave, adoption=adoption)
         try:
             sample = settle(panel, self.options.rules)
-            shared = solve(self.estimator, sample.problem, self.options.stopping)
+            solution = solve(self.estimator, sample.problem, self.options.stopping)
         except PanelError:
             return np.nan, True
-        effect = Imputation(sample.problem, shared).effect
-        return float(average(sample.panel, sample.treated).of(effect)[0]), shared.converged
+        effect = solution.effect(sample.problem)
+        return float(average(sample.panel, sample.treated).of(effect)[0]), solution.converged
 
 
 def permutation_test(
-    subject: Subject, panel: Panel, fit: Fit, permutations: int, across: str, block: int | None
+    panel: Panel, fit: Fit, permutations: int, across: str, block: int | None
 ) -> PermutationTest:
     """Permute the treatment of the whole ``panel``, reapplying the sample rules each time."""
     count = whole("permutations", permutations, 1)
@@ -110,7 +120,7 @@ def permutation_test(
     paths = filled.to_numpy() == 1
     owner: Ints = np.arange(len(known))
     if choice("across", across, ("units", "time")) == "time":
-        if fit.shared.factors.size or fit.problem.structure.trends:
+        if fit.solution.rank or fit.problem.structure.trends:
             raise PanelError(
                 "With factors or unit trends, periods are not interchangeable: late ones are "
                 'harder to predict, so permuting time would reject too often. Use across="units".'
@@ -138,7 +148,7 @@ def permutation_test(
     if block is not None:
         notes.append(Note("Permuting time is valid only if errors are independent across blocks."))
     estimate = float(average(fit.panel, fit.sample.treated).of(fit.effect)[0])
-    return PermutationTest(subject, announce(notes), estimate, draws, block)
+    return PermutationTest(fit, announce(notes), estimate, draws, block)
 
 
 def _by_cluster(panel: Panel, paths: Bools, known: Bools, owner: Ints) -> Bools:

@@ -1,35 +1,43 @@
 """The test for no pretrend: are the average prediction errors before onset all zero?"""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, fdtri, ncfdtr, ndtri
 
+from panelcf._arguments import flag, number, whole, window
+from panelcf._text import counted, span
 from panelcf._types import Ints
-from panelcf._words import counted, flag, number, whole, window
-from panelcf.diagnostics.base import (
+from panelcf.diagnostics.check import (
     EquivalenceCheck,
-    Subject,
     Threshold,
     equivalence_range,
     one_cluster,
+    range_text,
+    tost_intervals,
 )
 from panelcf.diagnostics.holdout import HeldOut
 from panelcf.effects.cells import event_grid
-from panelcf.effects.effects import About, Effects
+from panelcf.effects.effects import Effects
 from panelcf.effects.inferential import quadratic_form
+from panelcf.effects.labelled import About, Labelled, inference_facts
 from panelcf.effects.queries import by_event_time, timed_cells
-from panelcf.errors import ConvergenceWarning, IdentificationWarning, InferenceWarning, PanelError
+from panelcf.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    Note,
+    PanelError,
+    announce,
+)
 from panelcf.fitting.fit import Estimates, Fit, average
-from panelcf.fitting.notes import Note, announce
 from panelcf.fitting.reliability import thin
 from panelcf.inference import support
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
+from panelcf.output import plots
+from panelcf.output.chart import Chart
+from panelcf.output.formats import figure, probability
+from panelcf.output.sheet import Sheet
 
 Periods = int | tuple[int, int] | None
 _DRAWS_A_PERIOD = 10
@@ -56,19 +64,21 @@ class PretrendTest(EquivalenceCheck):
         Whether each period was predicted without its own cells.
     """
 
+    _PLOT = "pretrend test"
+
     def __init__(
         self,
-        subject: Subject,
+        fit: Fit,
         notes: tuple[str, ...],
-        effects: Effects,
+        errors: Labelled,
         n: int,
         bounds: tuple[float, float],
         kappa: float,
         loo: bool,
     ) -> None:
-        estimates, q = effects._estimates, len(effects)
+        estimates, q = errors.estimates, len(errors.index)
         values, se = estimates.values, estimates.spread.se
-        self.effects, self.loo, self.kappa = effects, loo, kappa
+        self._errors, self.effects, self.loo, self.kappa = errors, Effects(errors), loo, kappa
         self.df_num, self.df_denom = q, max(n - q, 0)
         distance = quadratic_form(values, estimates.spread.root)
         self.fvalue = np.nan if distance is None else (n - q) / ((n - 1) * q) * distance
@@ -77,10 +87,10 @@ class PretrendTest(EquivalenceCheck):
         self.equiv_f_pvalue = float(ncfdtr(q, n - q, centre, self.fvalue))
         if distance is not None and np.isnan(self.equiv_f_pvalue):  # so far out that it underflows
             self.equiv_f_pvalue = float(self.fvalue * q > centre)
-        z = ndtri(1 - subject.options.variance.alpha)
+        z = ndtri(1 - fit.options.variance.alpha)
         self.min_range = float((np.abs(values) + z * se).max())
-        periods = tuple(effects._index.tolist())
-        super().__init__(subject, notes, periods, bounds, (values, se), self.f_pvalue)
+        periods = tuple(errors.index.tolist())
+        super().__init__(fit, notes, periods, bounds, (values, se), self.f_pvalue)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the statistics as one row; ``effects.to_frame()`` has the periods."""
@@ -90,21 +100,32 @@ class PretrendTest(EquivalenceCheck):
         row |= {"equiv_low": low, "equiv_high": high, "status": self.status}
         return pd.DataFrame([row], index=["pretrend"])
 
-    def summary(self) -> Summary:
-        """Return the test as a statsmodels table."""
-        from panelcf.output.checks import pretrend_summary
+    def _sheet(self) -> Sheet:
+        facts = self._facts | {
+            "Periods": span(self.periods),
+            "Estimates": "leave one period out" if self.loo else "in sample",
+            "Equivalence range": range_text(self.equivalence_range),
+            "Minimum range": f"+/- {figure(self.min_range)}",
+        }
+        results = {
+            f"F({self.df_num}, {self.df_denom})": figure(self.fvalue),
+            "F p-value": probability(self.f_pvalue),
+            "Equivalence F p-value": probability(self.equiv_f_pvalue),
+            "TOST p-value": probability(self.tost_pvalue),
+        } | inference_facts(self._options, self._names)
+        notes = [self.verdict, *self.notes]
+        return Sheet("Test for No Pretrend", (facts, results), [self._errors.block()], notes)
 
-        return pretrend_summary(self)
+    def _chart(self) -> Chart:
+        frame, aside = tost_intervals(self._errors.frame(), self._options.variance.alpha)
+        p, ends = {"F test": self.f_pvalue, "TOST": self.tost_pvalue}, self.equivalence_range
+        draw = partial(plots.verdicts.pretrend, ends=ends, least=self.min_range, p=p)
+        what = f"Prediction error in {self._names.outcome}"
+        return Chart(frame, draw, "Period relative to onset", what, aside)
 
 
 def pretrend_test(
-    subject: Subject,
-    fit: Fit,
-    periods: Periods,
-    loo: bool,
-    threshold: Threshold,
-    kappa: float,
-    proportion: float,
+    fit: Fit, periods: Periods, loo: bool, threshold: Threshold, kappa: float, proportion: float
 ) -> PretrendTest:
     """Estimate each period before onset, and test them jointly."""
     loo, kappa = flag("loo", loo), number("kappa", kappa)
@@ -151,10 +172,10 @@ def pretrend_test(
         notes.append(Note(text, InferenceWarning))
     if not loo:
         notes.append(Note("In-sample residuals are shrunk toward zero, which flatters the TOST."))
-    about = About("Prediction errors before onset", subject.names, "onset")
-    effects = Effects(pd.Index(times, name="onset"), estimates, options, about)
+    about = About("Prediction errors before onset", fit.panel.names, "onset")
+    errors = Labelled(pd.Index(times, name="onset"), estimates, options, about)
     n = _size(fit, estimates)
-    return PretrendTest(subject, announce(notes), effects, n, bounds, kappa, loo)
+    return PretrendTest(fit, announce(notes), errors, n, bounds, kappa, loo)
 
 
 def read_periods(periods: int | tuple[int, int]) -> tuple[int, int]:
@@ -206,8 +227,8 @@ def _leave_one_out(fit: Fit, times: Ints) -> tuple[Estimates, list[Note]]:
             break
         refit = held.refit
         parts.insert(0, refit.estimate(average(refit.panel, held.cells))[0])
-        penalised += refit.shared.rung > 0
-        unconverged += refit.tally.unconverged + (not refit.shared.converged)
+        penalised += refit.solution.rung > 0
+        unconverged += refit.tally.unconverged + (not refit.solution.converged)
         dropped = max(dropped, len(fit.panel.units) - len(refit.panel.units))
     notes = []
     if dropped:

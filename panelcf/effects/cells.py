@@ -14,6 +14,7 @@ from panelcf.panel.events import NO_EVENT
 from panelcf.panel.index import factorize
 from panelcf.panel.panel import Panel
 
+By = Hashable | list[Any] | pd.Series | None
 Where = Callable[[pd.DataFrame], Any] | pd.Series | np.ndarray | list[bool]
 
 

@@ -2,37 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from panelcf.effects import charts
 from panelcf.effects.inferential import Inferential
+from panelcf.effects.labelled import Labelled, inference_facts, variable_facts
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Estimates
-from panelcf.options import Options
-from panelcf.panel.panel import Names
+from panelcf.output import plots
+from panelcf.output.sheet import Sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
     from statsmodels.stats.contrast import ContrastResults
-
-
-@dataclass(frozen=True)
-class About:
-    """What a set of effects is, for its table and its plot.
-
-    ``anchor`` is "onset" or "exit" if the last level of the index is event time.
-    """
-
-    title: str
-    names: Names
-    anchor: str | None = None
-    cumulative: bool = False
-    scale: str = "level"
-    notes: tuple[str, ...] = ()
 
 
 class Effects(Inferential):
@@ -43,14 +27,10 @@ class Effects(Inferential):
     ``vartype="parametric"``.
     """
 
-    def __init__(self, index: pd.Index, estimates: Estimates, options: Options, about: About):
-        super().__init__(index, estimates, options)
-        self._about = about
-
     @property
     def count(self) -> pd.Series:
         """The number of observations behind each estimate."""
-        return self._series(self._estimates.count, "count")
+        return self._labelled.count
 
     @property
     def draws(self) -> pd.DataFrame | None:
@@ -75,16 +55,14 @@ class Effects(Inferential):
             raise PanelError(f"These estimates have no label {error}.") from None
         if not len(chosen):
             raise PanelError(f"{labels!r} selects none of the estimates.")
-        return Effects(
-            self._index[chosen], self._estimates.take(chosen), self._options, self._about
-        )
+        return Effects(self._labelled.take(chosen))
 
     def equality_test(self) -> ContrastResults:
         """Test that all the estimates are equal, with a chi-squared Wald test.
 
         For an event study by group, it tests that the groups agree at each event time.
         """
-        nested = self._about.anchor is not None and self._index.nlevels > 1
+        nested = self._labelled.about.anchor is not None and self._index.nlevels > 1
         times = self._index.get_level_values(-1).to_numpy() if nested else np.zeros(len(self))
         _, first, codes = np.unique(times, return_index=True, return_inverse=True)
         identity = np.eye(len(self))
@@ -93,11 +71,18 @@ class Effects(Inferential):
             raise PanelError("There is only one group, so nothing to compare. Pass by=.")
         return self.wald_test(matrix)
 
-    def summary(self, *, alpha: float | None = None) -> Summary:
-        """Return the estimates as a statsmodels table, with intervals at the level ``alpha``."""
-        from panelcf.output.summaries import effects_summary
-
-        return effects_summary(self, alpha)
+    def _sheet(self, alpha: float | None = None) -> Sheet:
+        about, options = self._labelled.about, self._labelled.options
+        notes = list(about.notes)
+        if about.anchor is not None:
+            status = "treated" if about.anchor == "onset" else "untreated"
+            notes.insert(0, f"Period 1 is the first {status} period, and 0 the one before it.")
+        if options.variance.vartype and self.bse.isna().any():
+            notes.append(
+                "An average that rests on one treated or untreated cluster has no standard error."
+            )
+        sides = variable_facts(about.names), inference_facts(options, about.names)
+        return Sheet(about.title, sides, [self._labelled.block(alpha)], notes)
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the estimates with their intervals, and return the Axes.
@@ -105,6 +90,9 @@ class Effects(Inferential):
         The options are those of `FectResults.plot`: ``simultaneous``; ``periods`` for estimates
         by event time, period or cohort; and ``truth`` for an event study without groups.
         """
-        from panelcf.output.plots import plot_effects
+        return plots.canvas.show(charts.best_form(self._labelled, options), ax)
 
-        return plot_effects(self, ax, **options)
+
+def labelled_of(effects: Effects) -> Labelled:
+    """Return what stands behind effects that a user hands back."""
+    return effects._labelled  # noqa: SLF001

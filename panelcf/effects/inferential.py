@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import re
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
-from panelcf._printable import Printable
+from panelcf._text import listed, plain
 from panelcf._types import Floats
-from panelcf._words import flag, listed, number, plain
+from panelcf.effects.labelled import Labelled
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Estimates
 from panelcf.options import Options
+from panelcf.output.printable import Printable, render
+from panelcf.output.sheet import Sheet
 
 if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
     from statsmodels.stats.contrast import ContrastResults
 
 
@@ -26,8 +28,15 @@ class Inferential(Printable):
     #: Tests refer to the normal distribution.
     use_t = False
 
-    def __init__(self, index: pd.Index, estimates: Estimates, options: Options) -> None:
-        self._index, self._estimates, self._options = index, estimates, options
+    def __init__(self, labelled: Labelled) -> None:
+        self._labelled, self._index, self._estimates = labelled, labelled.index, labelled.estimates
+
+    @abstractmethod
+    def _sheet(self, alpha: float | None = None) -> Sheet: ...
+
+    def summary(self, *, alpha: float | None = None) -> Summary:
+        """Return the regression table, with intervals at ``alpha``; the fit's by default."""
+        return render(self._sheet(alpha))
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, index=self._index, name=name, copy=True)
@@ -50,7 +59,7 @@ class Inferential(Printable):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided normal p-values, whatever the interval method."""
-        return self._series(2 * ndtr(-np.abs(self.tvalues.to_numpy())), "pvalue")
+        return self._series(self._labelled.pvalues, "pvalue")
 
     def conf_int(self, alpha: float | None = None, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return confidence intervals, with the lower end in column 0 and the upper in column 1.
@@ -63,13 +72,7 @@ class Inferential(Printable):
             Whether to give a sup-t band, which covers all the estimates at once. It is symmetric
             whatever the fit's ``ci_method``.
         """
-        variance, estimates = self._options.variance, self._estimates
-        alpha = variance.alpha if alpha is None else number("alpha", alpha, 0, 1)
-        if flag("simultaneous", simultaneous):
-            ends = estimates.spread.band(estimates.values, alpha, self._options.seed)
-        else:
-            ends = estimates.spread.interval(estimates.values, alpha, variance.ci_method)
-        return pd.DataFrame(ends, index=self._index)
+        return self._labelled.interval(alpha, simultaneous)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
@@ -80,16 +83,7 @@ class Inferential(Printable):
 
         ``alpha`` is as in `conf_int`.
         """
-        ends = self.conf_int(alpha).to_numpy()
-        columns = {
-            "estimate": self._estimates.values,
-            "se": self._estimates.spread.se,
-            "pvalue": self.pvalues.to_numpy(),
-            "ci_low": ends[:, 0],
-            "ci_high": ends[:, 1],
-            "count": self._estimates.count,
-        }
-        return pd.DataFrame(columns, index=self._index, copy=True)
+        return self._labelled.frame(alpha)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear restrictions one at a time.
@@ -157,7 +151,7 @@ class Inferential(Printable):
 
     def _contrasts(self, matrix: Floats) -> tuple[Floats, Floats]:
         """Return the combinations, and a root of their covariance."""
-        require_se(self._options, "A test")
+        require_se(self._labelled.options, "A test")
         used = np.flatnonzero(matrix.any(axis=0))
         root = self._estimates.spread.root[:, used]
         if (lacking := np.isnan(root).any(axis=0)).any():

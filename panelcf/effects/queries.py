@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from panelcf._arguments import choice, flag, window
+from panelcf._text import counted
 from panelcf._types import Bools, Ints
-from panelcf._words import choice, counted, flag, window
 from panelcf.effects.cells import Where, event_grid, groups, select
-from panelcf.effects.effects import About, Effects
-from panelcf.errors import PanelError
+from panelcf.effects.labelled import About, Labelled
+from panelcf.errors import PanelError, announce
 from panelcf.fitting.fit import Estimates, Fit, average, weighted
-from panelcf.fitting.notes import announce
 from panelcf.fitting.reliability import about_clusters, about_groups
 from panelcf.inference.averages import Average
 from panelcf.panel.build import Source
@@ -33,7 +33,7 @@ def treated_cells(source: Source, fit: Fit, where: Where | None) -> Bools:
 
 def treated_effects(
     source: Source, fit: Fit, by: object, where: Where | None, weighting: str, scale: str
-) -> Effects:
+) -> Labelled:
     """Average the treated cells."""
     by_unit = choice("weighting", weighting, ("cell", "unit")) == "unit"
     choice("scale", scale, tuple(_SCALES))
@@ -51,17 +51,17 @@ def treated_effects(
     elif where is not None:
         notes = announce(about_clusters(fit, estimates, "this average"))
     about = About(title, fit.panel.names, scale=scale, notes=notes)
-    return Effects(index, estimates, fit.options, about)
+    return Labelled(index, estimates, fit.options, about)
 
 
-def instant_effect(fit: Fit) -> Effects:
+def instant_effect(fit: Fit) -> Labelled:
     """Average the treated cells that come just after an onset or just before an exit."""
     panel = fit.panel
     cells = weighted(panel, (panel.onset == 1) | (panel.exit == 0))
     if not cells.any():
         raise PanelError("No kept observation is the first or the last of a treatment spell.")
     about = About("Average instant effect of treatment changes", panel.names)
-    return Effects(pd.Index(["AITC"]), fit.estimate(average(panel, cells))[0], fit.options, about)
+    return Labelled(pd.Index(["AITC"]), fit.estimate(average(panel, cells))[0], fit.options, about)
 
 
 def by_event_time(
@@ -82,7 +82,7 @@ def timed_cells(fit: Fit, anchor: str) -> Bools:
 
 def event_study(
     source: Source, fit: Fit, anchor: str, by: object, balance: object, cumulative: object
-) -> Effects:
+) -> Labelled:
     """Average by event time."""
     cells = timed_cells(fit, choice("anchor", anchor, ("onset", "exit")))
     if not cells.any():
@@ -103,7 +103,7 @@ def event_study(
     if summed:
         estimates, index, about = _accumulate(estimates, index, about)
     about = replace(about, notes=about.notes + announce(about_groups(fit, estimates)))
-    return Effects(index, estimates, fit.options, about)
+    return Labelled(index, estimates, fit.options, about)
 
 
 def _cross(keys: list[_Key]) -> tuple[Ints | None, pd.Index]:

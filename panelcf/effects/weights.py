@@ -2,35 +2,40 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from panelcf._printable import Printable
 from panelcf._types import Bools, Floats
 from panelcf.effects.cells import cell_frame
+from panelcf.effects.labelled import variable_facts
 from panelcf.errors import PanelError
 from panelcf.fitting.fit import Fit, average
+from panelcf.output import plots
+from panelcf.output.chart import Chart
+from panelcf.output.formats import figure
+from panelcf.output.printable import Plottable
+from panelcf.output.sheet import Block, Sheet
 from panelcf.panel.build import Source
 from panelcf.panel.panel import Names, Panel
-from panelcf.solvers.base import Imputation
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Structure
 from panelcf.solvers.rows import RowRegressions
 
 if TYPE_CHECKING:
     from linearmodels.panel.results import PanelEffectsResults
-    from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
 
 
-class TwfeWeights(Printable):
+class TwfeWeights(Plottable):
     """The weight that the two-way fixed effects coefficient gives each treated observation.
 
     The weights sum to one. Under parallel trends the coefficient estimates the sum of the
     effects under them (de Chaisemartin and D'Haultfoeuille, 2020).
     """
+
+    _PLOT = "weights"
 
     def __init__(self, frame: pd.DataFrame, names: Names) -> None:
         self._frame, self._names = frame, names
@@ -59,17 +64,33 @@ class TwfeWeights(Printable):
         """Return the two index columns, ``onset`` and ``weight`` for each treated row."""
         return self._frame.copy()
 
-    def summary(self) -> Summary:
-        """Return the count and sum of the positive and negative weights."""
-        from panelcf.output.summaries import weights_summary
+    def _sheet(self) -> Sheet:
+        weights = self.weights
+        signs = {"Positive": weights > 0, "Negative": weights < 0, "Zero": weights == 0}
+        rows = [
+            [sign, f"{mask.sum():,}", f"{mask.mean():.1%}", figure(weights[mask].sum())]
+            for sign, mask in signs.items()
+            if mask.any() or sign != "Zero"
+        ]
+        facts = variable_facts(self._names)
+        sizes = {
+            "Treated observations": f"{len(weights):,}",
+            "Equal weight": figure(1 / len(weights)),
+        }
+        note = (
+            "Where effects differ between observations, unequal weights move the coefficient away "
+            "from the ATT, and negative ones can reverse its sign."
+        )
+        block = Block(["Weights", "obs", "share", "sum"], rows)
+        return Sheet(
+            "Weights of the Two-Way Fixed Effects Regression", (facts, sizes), [block], [note]
+        )
 
-        return weights_summary(self)
-
-    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """Draw the weights, and return the Axes."""
-        from panelcf.output.plots import plot_twfe_weights
-
-        return plot_twfe_weights(self, ax, **options)
+    def _chart(self) -> Chart:
+        note = f"{self.n_negative:,} of {len(self._frame):,} weights are negative"
+        note += f";  they sum to {self.sum_negative:.3g}" * (self.n_negative > 0)
+        draw = partial(plots.verdicts.twfe_weights, note=note)
+        return Chart(self._frame, draw, "TWFE weight (1 = equal weight)", "Treated observations")
 
 
 def _conventional(source: Source, for_inference: bool = False) -> tuple[Panel, Floats, np.ndarray]:
@@ -146,8 +167,8 @@ def implied_weights(source: Source, fit: Fit, cells: Bools) -> pd.DataFrame:
         return _donor_weights(fit, shares, problem.donors)
     if not isinstance(fit.estimator, FixedEffects):
         raise PanelError(
-            "IFEct and matrix completion are not linear in the outcomes, so they imply no fixed "
-            'weights. implied_weights() is for method="fe" and "gsynth".'
+            f"{fit.title} is not linear in the outcomes, so it implies no fixed weights. "
+            'implied_weights() is for method="fe" and "gsynth".'
         )
     weights = problem.weight * problem.structure.regression(problem.weight, problem.x).fitted(
         shares
@@ -158,7 +179,7 @@ def implied_weights(source: Source, fit: Fit, cells: Bools) -> pd.DataFrame:
 def _donor_weights(fit: Fit, shares: Floats, donors: Bools) -> pd.DataFrame:
     """Return the smallest weights on never-treated units that reproduce each unit's loadings."""
     panel, problem = fit.panel, fit.problem
-    loadings = Imputation(problem, fit.shared).loadings
+    loadings = fit.solution.factor_part(problem)[0]
     treated = np.flatnonzero(shares.any(axis=1))
     size = problem.weight[donors].mean(axis=1)
     # Period effects are a factor on which every unit loads one, so the weights must sum to one.

@@ -3,21 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from panelcf._types import Floats
 from panelcf.fitting.fit import Fit
 from panelcf.solvers.additive import TwoWay
-from panelcf.solvers.base import Imputation, estimable_slopes
 
 
 @dataclass(frozen=True)
 class Components:
     """``counterfactual = x'beta + unit_effects + time_effects + loadings @ factors'``."""
 
-    unit_effects: Floats
-    time_effects: Floats
-    loadings: Floats
-    factors: Floats
+    unit_effects: pd.Series
+    time_effects: pd.Series
+    loadings: pd.DataFrame
+    factors: pd.DataFrame
 
 
 def decompose(fit: Fit) -> Components:
@@ -28,8 +27,8 @@ def decompose(fit: Fit) -> Components:
     """
     problem, panel = fit.problem, fit.panel
     structure, t = problem.structure, len(panel.periods)
-    loadings = Imputation(problem, fit.shared).loadings * problem.scale
-    factors = fit.shared.factors
+    loadings, factors = fit.solution.factor_part(problem)
+    loadings = loadings * problem.scale
     if factors.size:
         factors = factors - structure.unit_effects * factors.mean(axis=0)
         loadings = loadings - structure.time_effects * loadings.mean(axis=0)
@@ -38,10 +37,16 @@ def decompose(fit: Fit) -> Components:
         factors = basis @ turn.T
         sign = np.sign(factors[np.abs(factors).argmax(axis=0), np.arange(len(sizes))])
         factors, loadings = factors * sign * np.sqrt(t), left * sizes * sign / np.sqrt(t)
-    slopes = np.nan_to_num(estimable_slopes(problem, fit.shared))
+    slopes = np.nan_to_num(fit.solution.user_slopes(problem))
     rest = panel.y - fit.effect - loadings @ factors.T
     rest -= np.tensordot(slopes, panel.x[fit.sample.covariates], 1)
     effects = TwoWay(problem.weight, structure.unit_effects, structure.time_effects)
     unit, time = effects.solve(problem.weight * rest)
     level = time.mean() * structure.unit_effects
-    return Components(unit + level, time - level, loadings, factors)
+    columns = pd.RangeIndex(1, fit.solution.rank + 1, name="factor")
+    return Components(
+        pd.Series(unit + level, panel.units, name="unit_effect"),
+        pd.Series(time - level, panel.periods, name="time_effect"),
+        pd.DataFrame(loadings, panel.units, columns),
+        pd.DataFrame(factors, panel.periods, columns),
+    )

@@ -21,8 +21,8 @@ from panelcf.inference.support import Clusters
 from panelcf.options import Options
 from panelcf.panel.order import cluster_codes, data_order
 from panelcf.panel.panel import Panel
-from panelcf.solvers.base import Estimator, Imputation, Shared, Stopping, estimable_slopes, fit
-from panelcf.solvers.mc import MatrixCompletion
+from panelcf.solvers.estimator import Estimator, Solution, Stopping
+from panelcf.solvers.methods import METHODS
 from panelcf.solvers.problem import Problem, Unidentified
 
 # A slope with so few effective clusters takes nine tenths of its variation from one.
@@ -81,10 +81,10 @@ def weighted(panel: Panel, cells: Bools) -> Bools:
     return cells if panel.agg_weight is None else cells & (panel.agg_weight > 0)
 
 
-def solve(estimator: Estimator, problem: Problem, stopping: Stopping) -> Shared:
+def solve(estimator: Estimator, problem: Problem, stopping: Stopping) -> Solution:
     """Fit the whole sample, or say why that cannot be done."""
     try:
-        return fit(estimator, problem, stopping)
+        return estimator.fit(problem, stopping, None, None)
     except Unidentified as reason:
         raise PanelError(
             f"The untreated data cannot carry this rank: {reason}. Lower r, raise min_t0, or "
@@ -97,6 +97,8 @@ class Fit:
 
     Attributes
     ----------
+    lam, ridge
+        The penalty of matrix completion or None, and that of a factor model or 0.
     effect : (N, T)
         Outcome less counterfactual; meaningful on observed cells.
     cluster : (N,)
@@ -106,14 +108,23 @@ class Fit:
     def __init__(
         self,
         sample: Sample,
+        method: str,
         estimator: Estimator,
-        shared: Shared,
+        solution: Solution,
         options: Options,
         parent: "Fit | None" = None,
     ) -> None:
-        self.sample, self.estimator, self.shared, self.options = sample, estimator, shared, options
+        self.sample, self.estimator, self.solution, self.options = (
+            sample,
+            estimator,
+            solution,
+            options,
+        )
+        self.method, self.title = method, METHODS[method].title
+        self.lam: float | None = getattr(estimator, "lam", None)
+        self.ridge = 0.0 if self.lam is not None else solution.penalty * sample.problem.scale
         self.panel, self.problem = sample.panel, sample.problem
-        self.effect = Imputation(self.problem, shared).effect
+        self.effect = solution.effect(self.problem)
         if parent is not None:
             self.cluster: Ints = parent.cluster[sample.units]
         elif options.variance.drawn:
@@ -125,7 +136,7 @@ class Fit:
         self._jackknife = self._infer("jackknife" if options.variance.ci_method == "bca" else None)
 
     def _infer(self, vartype: str | None) -> Inference | None:
-        options, model = self.options, (self.problem, self.estimator, self.shared)
+        options, model = self.options, (self.problem, self.estimator, self.solution)
         size, solving = options.variance.nboots, (options.stopping, options.execution)
         if vartype is None:
             return None
@@ -149,7 +160,7 @@ class Fit:
     @property
     def shrunk(self) -> bool:
         """Whether the fit has factors that matrix completion has shrunk."""
-        return isinstance(self.estimator, MatrixCompletion) and self.shared.factors.size > 0
+        return self.lam is not None and self.solution.rank > 0
 
     @property
     def tally(self) -> Tally:
@@ -159,7 +170,7 @@ class Fit:
     @cached_property
     def leverage(self) -> Floats:
         """The (N, T) leverage of every cell."""
-        return Imputation(self.problem, self.shared).leverage()
+        return self.solution.leverage(self.problem)
 
     @cached_property
     def _untreated(self) -> Clusters:
@@ -175,7 +186,7 @@ class Fit:
         fewest = Clusters.plenty(one.n_groups)
         if self._inference is None:
             return fewest
-        if self.problem.structure.time_effects or self.shared.factors.size:
+        if self.problem.structure.time_effects or self.solution.rank:
             fewest = support.compared(one, self._untreated)
         for strata in self._strata:
             fewest = fewest.least(strata.compared(one))
@@ -204,7 +215,7 @@ class Fit:
 
     def slopes(self) -> Estimates:
         """Return the slopes of the kept covariates."""
-        values = estimable_slopes(self.problem, self.shared)
+        values = self.solution.user_slopes(self.problem)
         draws, left_out = (
             np.empty((0, len(values))) if source is None or self.n_clusters < 2 else source.slopes()
             for source in (self._inference, self._jackknife)
@@ -221,5 +232,5 @@ class Fit:
         """Refit the same model, under the same sample rules and draws, without these cells."""
         with one_thread():
             sample = settle(self.panel, self.options.rules, hidden)
-            shared = solve(self.estimator, sample.problem, self.options.stopping)
-            return Fit(sample, self.estimator, shared, self.options, self)
+            solution = solve(self.estimator, sample.problem, self.options.stopping)
+            return Fit(sample, self.method, self.estimator, solution, self.options, self)

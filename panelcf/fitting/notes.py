@@ -1,19 +1,12 @@
-"""What a user should know about a fit. Each note is in the summary, and some are warnings too."""
+"""Notes on what a fit left out, and on how well its imputed values are pinned down."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from panelcf._text import counted, listed
 from panelcf._types import Ints
-from panelcf._words import counted, listed
-from panelcf.errors import (
-    ConvergenceWarning,
-    DroppedDataWarning,
-    IdentificationWarning,
-    PanelWarning,
-    _warn,
-)
+from panelcf.errors import ConvergenceWarning, DroppedDataWarning, IdentificationWarning, Note
 from panelcf.fitting.fit import Fit
 from panelcf.fitting.sample import Reason, Sample
 from panelcf.options import Rules
@@ -21,23 +14,6 @@ from panelcf.panel.build import Source
 from panelcf.solvers.ife import LEVERAGE_LIMIT, InteractiveEffects
 
 _LONE_LEVERAGE = 10 * LEVERAGE_LIMIT
-
-
-@dataclass(frozen=True)
-class Note:
-    """A sentence for the summary, and the warning that it is issued as, if any."""
-
-    text: str
-    category: type[PanelWarning] | None = None
-
-
-def announce(notes: Iterator[Note] | list[Note]) -> tuple[str, ...]:
-    """Issue the warnings among the notes, and return the texts of all."""
-    unique = list(dict.fromkeys(notes))
-    for note in unique:
-        if note.category is not None:
-            _warn(note.text, note.category)
-    return tuple(note.text for note in unique)
 
 
 def row_reasons(source: Source, sample: Sample) -> Ints:
@@ -97,13 +73,14 @@ def about_sample(source: Source, sample: Sample, rules: Rules) -> Iterator[Note]
 
 def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:
     """Say whether the solver converged, and how well the imputed values are pinned down."""
-    shared, estimator = fit.shared, fit.estimator
+    solution, estimator = fit.solution, fit.estimator
     factor_model = isinstance(estimator, InteractiveEffects)
-    if not shared.converged:
-        unpenalised = isinstance(estimator, InteractiveEffects) and estimator.ridge is not None
+    by_choice = getattr(estimator, "ridge", None) is not None
+    if not solution.converged:
+        cure = ", or leave ridge at its default" * by_choice
         yield Note(
-            f"{what} did not converge in {counted(shared.iterations, 'iteration')}, so its numbers "
-            f"are unreliable. Raise max_iter{', or leave ridge at its default' * unpenalised}.",
+            f"{what} did not converge in {counted(solution.iterations, 'iteration')}, so its "
+            f"numbers are unreliable. Raise max_iter{cure}.",
             ConvergenceWarning,
         )
     if not factor_model and fit.problem.structure.further is None:
@@ -113,19 +90,18 @@ def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:
     mean = by_unit.sum() / imputed.sum()
     by_unit /= np.maximum(imputed.sum(axis=1), 1)
     worst = listed(fit.panel.units[np.argsort(-by_unit)[: min(3, np.count_nonzero(by_unit))]])
-    if shared.rung:
+    if solution.rung:
         besides = ", besides what trends bring" * fit.problem.structure.trends
         yield Note(
-            f"{what} has no stable least-squares solution with r={shared.factors.shape[1]}: its "
+            f"{what} has no stable least-squares solution with r={solution.rank}: its "
             f"imputed values are not pinned down. A ridge penalty of "
-            f"{shared.penalty * fit.problem.scale:.3g} brings their mean leverage to {mean:.3g} "
+            f"{fit.ridge:.3g} brings their mean leverage to {mean:.3g} "
             f"(limit {LEVERAGE_LIMIT:g}{besides}), and the estimates depend on it. "
             "The worst units are "
             f'{worst}. Consider a lower r or method="mc".',
             IdentificationWarning,
         )
     elif mean > LEVERAGE_LIMIT:
-        by_choice = isinstance(estimator, InteractiveEffects) and estimator.ridge is not None
         cure = 'ridge="auto" or a lower r' if by_choice else "simpler trends or a higher min_t0"
         yield Note(
             f"{what} extrapolates far: the mean leverage of its imputed values is {mean:.3g}, "

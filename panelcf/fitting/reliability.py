@@ -4,11 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from panelcf._text import listed
 from panelcf._types import Bools
-from panelcf._words import listed
-from panelcf.errors import ConvergenceWarning, InferenceWarning
+from panelcf.errors import ConvergenceWarning, InferenceWarning, Note
 from panelcf.fitting.fit import Estimates, Fit
-from panelcf.fitting.notes import Note
 from panelcf.inference.parametric import MIN_CONTROLS
 from panelcf.inference.support import Clusters
 

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from panelcf._text import counted, listed
 from panelcf._types import Bools, Ints
-from panelcf._words import counted, listed
 from panelcf.errors import PanelError
 from panelcf.options import Rules
 from panelcf.panel.panel import Panel
 from panelcf.solvers.absorb import Further
-from panelcf.solvers.base import Stopping, fit
+from panelcf.solvers.estimator import Stopping
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Problem, Structure
 
@@ -157,7 +157,7 @@ def _pose(panel: Panel, fitted: Bools, rules: Rules) -> tuple[Problem, Ints, Boo
     lost = imputed & (False if additive.unidentified is None else additive.unidentified)
     if rules.donors_only and not lost.any():
         problem = replace(problem, donors=panel.adoption < 0)
-        lost.flat[fit(FixedEffects(), problem, Stopping()).unidentified] = True
+        lost.flat[FixedEffects().fit(problem, Stopping(), None, None).unidentified] = True
         # With nothing to impute, a unit's residuals would rest on the same arbitrary values.
         hopeless = lost.any(axis=1) & (lost == imputed).all(axis=1)
         lost[hopeless] = panel.observed[hopeless]

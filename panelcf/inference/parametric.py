@@ -17,9 +17,8 @@ from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
 from panelcf.inference.averages import Average
 from panelcf.inference.refits import tally
-from panelcf.solvers.base import Estimator, Imputation, Shared, Stopping, estimable_slopes, try_fit
-from panelcf.solvers.problem import Problem, remainder
-from panelcf.solvers.rows import RowRegressions
+from panelcf.solvers.estimator import Estimator, Solution, Stopping
+from panelcf.solvers.problem import Problem
 
 #: The fewest never-treated units, observed in every period, whose errors can stand for others'.
 MIN_CONTROLS = 10
@@ -63,7 +62,7 @@ class Parametric:
         self,
         problem: Problem,
         estimator: Estimator,
-        main: Shared,
+        main: Solution,
         never_treated: Bools,
         ranking: tuple[Ints, int],
         size: int,
@@ -72,7 +71,7 @@ class Parametric:
         execution: Execution,
     ) -> None:
         self.problem, self.execution, stopping = problem, execution, stopping.relaxed()
-        self.effect = Imputation(problem, main).effect
+        self.effect = main.effect(problem)
         controls = np.flatnonzero(never_treated & (problem.weight > 0).all(axis=1))
         controls = controls[np.argsort(ranking[0][controls])]
         if len(controls) < MIN_CONTROLS:
@@ -90,7 +89,7 @@ class Parametric:
                 f'vartype="parametric" is for few treated units, but here they have '
                 f'{len(patterns):,} different treatment histories. Use vartype="bootstrap".'
             )
-        task = partial(_prediction_errors, problem, estimator, main, stopping, patterns)
+        task = partial(estimator.placebo_errors, problem, stopping, main, patterns)
         errors = run(task, controls.tolist(), execution, "Placebo units")
         usable = np.array([np.isfinite(one).all() for one in errors])
         if usable.sum() < MIN_CONTROLS:
@@ -108,14 +107,12 @@ class Parametric:
         refit = partial(_refit, self._simulate, estimator, main, stopping)
         self._fits = run(refit, range(size), execution, "Bootstrap")
         self.tally = replace(tally(size, self._fits), lenders=pool.shape[1])
-        self._slopes = estimable_slopes(problem, main)
+        self._slopes = main.user_slopes(problem)
 
     def slopes(self) -> Floats:
         """Return the (B, p) replicates of the slopes."""
         lost = np.full_like(self._slopes, np.nan)
-        return np.array(
-            [lost if s is None else estimable_slopes(self.problem, s) for s in self._fits]
-        )
+        return np.array([lost if s is None else s.user_slopes(self.problem) for s in self._fits])
 
     def replicate(self, averages: Sequence[Average]) -> list[Floats]:
         """Return the (B, G) replicates of each set of averages."""
@@ -124,42 +121,19 @@ class Parametric:
         return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-def _prediction_errors(
-    problem: Problem,
-    estimator: Estimator,
-    main: Shared,
-    stopping: Stopping,
-    patterns: Floats,
-    unit: int,
-) -> Floats:
-    """Return a left-out unit's (patterns, T) errors when it is fitted on each pattern's cells."""
-    counts = np.ones(len(problem.y))
-    counts[unit] = 0
-    shared = try_fit(estimator, problem, stopping, counts, main)
-    if shared is None or np.isnan(shared.offset).any():
-        return np.full(patterns.shape, np.nan)
-    periods = np.arange(patterns.shape[1])
-    structure = problem.structure.take(np.array([unit]), periods)
-    linear = shared.slopes, shared.offset, shared.extra
-    z = remainder(problem.y[[unit]], problem.x[:, [unit]], structure, *linear)
-    rows = RowRegressions(patterns, structure.own(len(periods)), shared.factors, shared.penalty)
-    errors: Floats = z - rows.coefficients(z).T @ rows.basis.T
-    return errors
-
-
 def _refit(
-    simulate: _Simulator, estimator: Estimator, main: Shared, stopping: Stopping, draw: int
-) -> Shared | None:
+    simulate: _Simulator, estimator: Estimator, main: Solution, stopping: Stopping, draw: int
+) -> Solution | None:
     problem = simulate(draw)
-    return try_fit(estimator, problem, stopping, np.ones(len(problem.y)), main)
+    return estimator.try_fit(problem, stopping, np.ones(len(problem.y)), main)
 
 
 def _average(
     simulate: _Simulator,
     effect: Floats,
     averages: Sequence[Average],
-    item: tuple[int, Shared | None],
+    item: tuple[int, Solution | None],
 ) -> list[Floats]:
-    draw, shared = item
-    error = np.nan if shared is None else Imputation(simulate(draw), shared).effect
+    draw, solution = item
+    error = np.nan if solution is None else solution.effect(simulate(draw))
     return [average.of(effect + error) for average in averages]

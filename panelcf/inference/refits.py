@@ -1,4 +1,4 @@
-"""The cluster bootstrap and the jackknife: a refit per resample, keeping its shared part."""
+"""The cluster bootstrap and the jackknife: a refit per resample."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -11,9 +11,10 @@ from panelcf.inference import batch
 from panelcf.inference.averages import Average
 from panelcf.inference.schemes import Bootstrap, Scheme
 from panelcf.inference.spread import Tally
-from panelcf.solvers.base import Estimator, Imputation, Shared, Stopping, estimable_slopes, try_fit
+from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Problem
+from panelcf.solvers.shared import Shared
 
 
 class Refits:
@@ -23,7 +24,7 @@ class Refits:
         self,
         problem: Problem,
         estimator: Estimator,
-        main: Shared,
+        main: Solution,
         scheme: Scheme,
         stopping: Stopping,
         execution: Execution,
@@ -47,8 +48,8 @@ class Refits:
             slopes: Floats = np.empty((self.scheme.size, len(self.problem.x)))
         else:
             slopes = self.problem.user_slopes(self._batch.slopes)
-        for draw, shared in self._fits.items():
-            slopes[draw] = np.nan if shared is None else estimable_slopes(self.problem, shared)
+        for draw, solution in self._fits.items():
+            slopes[draw] = np.nan if solution is None else solution.user_slopes(self.problem)
         return slopes
 
     def replicate(self, averages: Sequence[Average]) -> list[Floats]:
@@ -70,26 +71,31 @@ class Refits:
         return results
 
 
-def tally(total: int, fits: Iterable[Shared | None]) -> Tally:
+def tally(total: int, fits: Iterable[Solution | None]) -> Tally:
     """Count the fits that needed a penalty or did not converge."""
-    made = [shared for shared in fits if shared is not None]
+    made = [solution for solution in fits if solution is not None]
     return Tally(total, sum(s.rung > 0 for s in made), sum(not s.converged for s in made))
 
 
 def _refit(
-    problem: Problem, estimator: Estimator, main: Shared, scheme: Scheme, stop: Stopping, draw: int
-) -> Shared | None:
-    return try_fit(estimator, problem, stop, scheme.counts(draw), main)
+    problem: Problem,
+    estimator: Estimator,
+    main: Solution,
+    scheme: Scheme,
+    stop: Stopping,
+    draw: int,
+) -> Solution | None:
+    return estimator.try_fit(problem, stop, scheme.counts(draw), main)
 
 
 def _average(
-    problem: Problem, scheme: Scheme, averages: Sequence[Average], item: tuple[int, Shared | None]
+    problem: Problem, scheme: Scheme, averages: Sequence[Average], item: tuple[int, Solution | None]
 ) -> list[Floats]:
-    draw, shared = item
-    if shared is None:
+    draw, solution = item
+    if solution is None:
         return [np.full(average.n_groups, np.nan) for average in averages]
     counts, needed = scheme.counts(draw), np.zeros(len(problem.y), dtype=bool)
     for average in averages:
         needed[average.unit] = True
-    effect = Imputation(problem, shared, np.flatnonzero(needed & (counts > 0))).effect
+    effect = solution.effect(problem, np.flatnonzero(needed & (counts > 0)))
     return [average.of(effect, counts) for average in averages]

@@ -1,1 +1,1 @@
-"""Finished results as summaries, tables, plots and reports. Heavy imports wait for first use."""
+"""Plain values rendered as text, LaTeX, HTML and figures. It knows no fit and no result."""

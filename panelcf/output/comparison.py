@@ -1,81 +1,21 @@
 """Several models side by side, as a journal prints them."""
 
-from __future__ import annotations
-
-import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelcf._words import choice, listed, number, whole
+from panelcf._arguments import choice, number, whole
+from panelcf._text import listed
 from panelcf.errors import PanelError
-from panelcf.output.columns import (
-    DESIGN,
-    TESTS,
-    Column,
-    Diagnostics,
-    fit_column,
-    regression_column,
-    wanted,
-)
-from panelcf.results import FectResults
-
-if TYPE_CHECKING:
-    from panelcf.output.typeset import Layout
+from panelcf.output.columns import DESIGN, TESTS, Column
+from panelcf.output.model_rows import lay_out
+from panelcf.output.typeset import Layout
 
 _STARS = (0.1, 0.05, 0.01)
 _STATISTICS = {"estimate": "b", "se": "se", "pvalue": "p"}
-
-
-def compare(
-    models: Mapping[str, Any] | Sequence[Any],
-    *,
-    keep: Sequence[str] | None = None,
-    labels: Mapping[str, str] | None = None,
-    digits: int | None = None,
-    stars: bool | Sequence[float] = False,
-    diagnostics: Diagnostics = False,
-) -> Comparison:
-    """Put models side by side, one to a column, with standard errors in parentheses.
-
-    Parameters
-    ----------
-    models : dict or list
-        Results of `fect`, and panel results of linearmodels such as `FectResults.twfe`. The keys
-        head the columns; a list is numbered.
-    keep : list of str, optional
-        The terms to show, in order. All by default.
-    labels : dict, optional
-        What to print for the names of terms, outcomes and cluster columns.
-    digits : int, optional
-        Decimals of the estimates. By default four, or enough for three digits of the standard
-        error.
-    stars : bool or list of float
-        Whether to mark p-values below 0.1, 0.05 and 0.01, or other levels to mark.
-    diagnostics : bool or dict
-        Whether to run `FectResults.diagnose` on each fit and add its p-values, or the arguments
-        to run it with.
-
-    Returns
-    -------
-    Comparison
-    """
-    named, levels = _named(models), _levels(stars)
-    digits = None if digits is None else whole("digits", digits, 0)
-    if wanted(diagnostics) and not any(isinstance(one, FectResults) for one in named.values()):
-        raise PanelError("diagnostics needs a result of fect() among the models.")
-    # Names are checked on the plain columns first, because the tests can take long.
-    plain = [_column(name, model, False) for name, model in named.items()]
-    terms = _kept(plain, keep)
-    renamed = _labels(plain, terms, labels)
-    columns = [_column(name, model, diagnostics) for name, model in named.items()]
-    rows = [key for key in DESIGN | TESTS if _informs(key, columns)]
-    shown = [_shown(column, terms, rows, renamed) for column in columns]
-    order = [renamed.get(term, term) for term in terms]
-    return Comparison(dict(zip(named, shown, strict=True)), [*dict.fromkeys(order)], digits, levels)
 
 
 class Comparison:
@@ -83,12 +23,24 @@ class Comparison:
 
     def __init__(
         self,
-        columns: dict[str, Column],
-        terms: list[str],
-        digits: int | None,
-        stars: tuple[float, ...],
+        plain: Mapping[str, Column],
+        keep: Iterable[str] | None = None,
+        labels: object = None,
+        digits: int | None = None,
+        stars: object = False,
+        tested: Callable[[], Mapping[str, Column]] | None = None,
     ) -> None:
-        self._columns, self._terms, self._digits, self._stars = columns, terms, digits, stars
+        self._stars = _levels(stars)
+        self._digits = None if digits is None else whole("digits", digits, 0)
+        columns = list(plain.values())
+        terms = _kept(columns, keep)
+        renamed = _labels(columns, terms, labels)
+        # The tests can take long, so the columns with them are made once the names are checked.
+        columns = columns if tested is None else list(tested().values())
+        rows = [key for key in DESIGN | TESTS if _informs(key, columns)]
+        shown = [_shown(column, terms, rows, renamed) for column in columns]
+        self._columns = dict(zip(plain, shown, strict=True))
+        self._terms = list(dict.fromkeys(renamed.get(term, term) for term in terms))
 
     @property
     def models(self) -> list[Any]:
@@ -136,8 +88,6 @@ class Comparison:
         return self._layout(spreadsheet=True).as_csv()
 
     def _layout(self, spreadsheet: bool = False) -> Layout:
-        from panelcf.output.wording import lay_out
-
         return lay_out(self._columns, self._terms, self._digits, self._stars, spreadsheet)
 
     def __repr__(self) -> str:
@@ -145,33 +95,6 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self.as_html()
-
-
-def _named(models: object) -> dict[str, object]:
-    if isinstance(models, list | tuple):
-        models = {f"({i})": model for i, model in enumerate(models, start=1)}
-    if not isinstance(models, Mapping) or not models:
-        raise PanelError(
-            'compare() takes a dict or a list of results, as in compare({"TWFE": res.twfe(), '
-            '"FEct": res}).'
-        )
-    named = {str(name): model for name, model in models.items()}
-    if len(named) < len(models):
-        raise PanelError(f"Two of the headings {listed(models, 20)} print alike. Rename one.")
-    return named
-
-
-def _column(name: str, model: object, diagnostics: Diagnostics) -> Column:
-    if isinstance(model, FectResults):
-        return fit_column(model, diagnostics)
-    # Whoever holds a result of linearmodels has imported it already.
-    results = sys.modules.get("linearmodels.panel.results")
-    if results is not None and isinstance(model, results.PanelResults):
-        return regression_column(model)
-    raise PanelError(
-        f'The model "{name}" is a {type(model).__name__}. compare() takes results of fect() and '
-        "panel results of linearmodels, such as res.twfe()."
-    )
 
 
 def _levels(stars: object) -> tuple[float, ...]:

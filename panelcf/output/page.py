@@ -1,11 +1,12 @@
 """The markup of the report: one page that needs no other file, for the screen and for paper."""
 
 import base64
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from html import escape
+from typing import Any
 
 from panelcf.errors import PanelError
-from panelcf.output.pictures import Drawing, picture
+from panelcf.output import plots
 
 _INCHES, _DPI = (6.5, 3.4), 200
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -71,10 +72,10 @@ def table(markup: str) -> str:
     return f'<div class="table">{markup}</div>'
 
 
-def illustration(draw: Drawing, caption: str) -> str:
+def illustration(plot: Callable[..., Any], caption: str) -> str:
     """Return a figure, or why it cannot be drawn. A bitmap stays small however large the panel."""
     try:
-        data = base64.b64encode(picture(draw, "png", _INCHES, _DPI)).decode()
+        data = base64.b64encode(plots.canvas.picture(plot, "png", _INCHES, _DPI)).decode()
     except PanelError as reason:
         return element("p", str(reason))
     image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{data}">'

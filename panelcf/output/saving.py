@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from panelcf._words import listed
+from panelcf._text import listed
 from panelcf.errors import PanelError
 
 PAGES = (".html", ".htm")

@@ -1,60 +1,7 @@
-"""The layout that every summary shares: a title, pairs of facts, tables and notes."""
+"""What every summary consists of: a title, pairs of facts, tables and notes."""
 
-import csv
-import io
-import math
-import re
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
-
-from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
-
-WIDTH = 78
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-} | {character: "\\" + character for character in "&%$#_{}"}
-
-
-def latex(text: str) -> str:
-    """Escape text for LaTeX."""
-    return "".join(_LATEX.get(character, character) for character in text)
-
-
-def inert(text: str) -> str:
-    """Keep a spreadsheet from reading text as a formula; numbers stay as they are."""
-    is_number = re.fullmatch(r"[-+]?(\d[\d,]*\.?\d*|\.\d+)(e[-+]?\d+)?\**", text)
-    return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) and not is_number else text
-
-
-def figure(value: float, precision: float | None = None) -> str:
-    """Write a number with four decimals, or as many as show three digits of ``precision``."""
-    if math.isnan(value):
-        return "."
-    size = abs(value) if precision is None or not precision > 0 else precision
-    if math.isinf(value) or math.isinf(size):
-        return str(value)
-    if size == 0:
-        return "0.0000"
-    if size < 1e-5 or abs(value) >= 1e9:
-        return f"{value:.3e}"
-    decimals = 4 if size < 1e3 and abs(value) < 1e5 else 1 if size > 10 else 2
-    return f"{value:z.{max(decimals, 2 - math.floor(math.log10(size)))}f}"
-
-
-def probability(value: float) -> str:
-    """Write a p-value."""
-    return "." if math.isnan(value) else f"{value:.3f}"
 
 
 @dataclass(frozen=True)
@@ -67,124 +14,11 @@ class Block:
     left: Sequence[int] = (0,)
 
 
-class Sheet(Summary):  # type: ignore[misc]
-    """A statsmodels ``Summary`` in which users' names stay text in every format."""
+@dataclass(frozen=True)
+class Sheet:
+    """A summary, with its facts in a left and a right half."""
 
-    def __init__(
-        self,
-        title: str,
-        facts: tuple[dict[str, str], dict[str, str]],
-        blocks: Sequence[Block],
-        notes: Sequence[str] = (),
-    ) -> None:
-        super().__init__()
-        left, right = ([(f"{key}:", value) for key, value in side.items()] for side in facts)
-        size = max(len(left), len(right))
-        left, right = (side + [("", "")] * (size - len(side)) for side in (left, right))
-        self._title, self._blocks, self._notes = title, list(blocks), list(notes)
-        self._facts = [[*a, *b] for a, b in zip(left, right, strict=True)]
-        self.tables = [SimpleTable(self._facts, title=title)] + [
-            SimpleTable([list(row) for row in block.rows], list(block.header)) for block in blocks
-        ]
-        self.extra_txt = "\n".join(notes) or None
-
-    def as_text(self) -> str:
-        """Return the summary for a terminal."""
-        halves = [max(len(f[i]) + len(f[i + 1]) + 1 for f in self._facts) for i in (0, 2)]
-        needs = [
-            [max(map(len, column)) for column in zip(block.header, *block.rows, strict=True)]
-            for block in self._blocks
-        ]
-        # Tables with the same columns line up with each other.
-        needs = [
-            [max(o[i] for o in needs if len(o) == len(n)) for i in range(len(n))] for n in needs
-        ]
-        width = max(WIDTH, sum(halves) + 3, *(sum(n) + 2 * (len(n) - 1) for n in needs))
-        first = min(max((width - 3) // 2, halves[0]), width - 3 - halves[1])
-        lines = [self._title.center(width), "=" * width]
-        for a, b, c, d in self._facts:
-            lines.append(f"{a}{b:>{first - len(a)}}   {c}{d:>{width - 3 - first - len(c)}}")
-        for block, need in zip(self._blocks, needs, strict=True):
-            header, *rows = _align(block, need, width)
-            lines += ["=" * width, header, "-" * width, *rows]
-        lines.append("=" * width)
-        for i, note in enumerate(self._notes, start=1):
-            indent = " " * len(f"[{i}] ")
-            lines += textwrap.wrap(
-                f"[{i}] {note}", width, subsequent_indent=indent, break_on_hyphens=False
-            )
-        return "\n".join(line.rstrip() for line in lines)
-
-    def as_html(self) -> str:
-        """Return the summary for a notebook or a page."""
-
-        def row(cells: Sequence[str], heads: Sequence[int], left: Sequence[int]) -> str:
-            tags = ["th" if i in heads else "td" for i in range(len(cells))]
-            sides = ["left" if i in left else "right" for i in range(len(cells))]
-            return "<tr>{}</tr>".format(
-                "".join(
-                    f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
-                    for tag, side, cell in zip(tags, sides, cells, strict=True)
-                )
-            )
-
-        tables = [f"<caption>{escape(self._title)}</caption>"]
-        tables[0] += "".join(row(facts, (0, 2), (0, 2)) for facts in self._facts)
-        for block in self._blocks:
-            head = row(block.header, range(len(block.header)), block.left)
-            body = "".join(row(cells, (0,), block.left) for cells in block.rows)
-            tables.append(f"<thead>{head}</thead><tbody>{body}</tbody>")
-        parts = [f'<table class="simpletable">{table}</table>' for table in tables]
-        if self._notes:
-            parts.append(f"<ol>{''.join(f'<li>{escape(note)}</li>' for note in self._notes)}</ol>")
-        # The classes stop MathJax from reading dollar signs in names.
-        return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
-
-    def as_latex(self) -> str:
-        """Return the summary as booktabs tables."""
-
-        def cell(text: str) -> str:
-            return re.sub(r"^-(?=\d)", "$-$", latex(text))
-
-        def tabular(layout: str, *groups: Sequence[Sequence[str]]) -> str:
-            bodies = ["".join(" & ".join(map(cell, r)) + " \\\\\n" for r in g) for g in groups]
-            body = "\\midrule\n".join(bodies)
-            return (
-                f"\\begin{{tabular}}{{{layout}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}"
-            )
-
-        parts = [f"\\textbf{{{latex(self._title)}}}", tabular("lrlr", self._facts)]
-        for block in self._blocks:
-            layout = "".join("l" if i in block.left else "r" for i in range(len(block.header)))
-            parts.append(tabular(layout, [block.header], block.rows))
-        centred = "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}"
-        return "\n\n".join([centred, *map(latex, self._notes)])
-
-    def as_csv(self) -> str:
-        """Return the summary for a spreadsheet."""
-        rows: list[Sequence[str]] = [[self._title], *self._facts]
-        for block in self._blocks:
-            rows += [[], block.header, *block.rows]
-        rows += [[note] for note in self._notes]
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows([map(inert, row) for row in rows])
-        return out.getvalue()
-
-    def _repr_latex_(self) -> None:
-        """Leave notebooks to show the HTML."""
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-
-def _align(block: Block, need: Sequence[int], width: int) -> list[str]:
-    """Spread the columns over the width; the first takes what does not divide evenly."""
-    gap = min((width - sum(need)) // max(len(need) - 1, 1), 6)
-    sizes = [width - sum(need[1:]) - gap * (len(need) - 1), *need[1:]]
-    return [
-        (" " * gap).join(
-            cell.ljust(size) if i in block.left else cell.rjust(size)
-            for i, (cell, size) in enumerate(zip(row, sizes, strict=True))
-        )
-        for row in (block.header, *block.rows)
-    ]
+    title: str
+    facts: tuple[dict[str, str], dict[str, str]]
+    blocks: Sequence[Block]
+    notes: Sequence[str] = ()

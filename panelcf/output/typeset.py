@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 
-from panelcf.output.sheet import inert, latex
+from panelcf.output.formats import inert, latex
 
 _NARROWEST_NOTE = 50
 

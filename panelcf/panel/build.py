@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelcf._text import listed
 from panelcf._types import Bools, Floats
-from panelcf._words import listed
 from panelcf.errors import PanelError
 from panelcf.panel import further, variables
 from panelcf.panel.events import event_times

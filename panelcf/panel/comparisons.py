@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelcf._text import listed
 from panelcf._types import Bools, Floats, Ints
-from panelcf._words import listed
 from panelcf.errors import PanelError
 from panelcf.reading import order_periods
 

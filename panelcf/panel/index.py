@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from panelcf._text import counted, listed, quoted
 from panelcf._types import Ints
-from panelcf._words import counted, listed, quoted
 from panelcf.errors import PanelError
 from panelcf.panel import limits
 from panelcf.panel.table import Table

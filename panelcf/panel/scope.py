@@ -13,8 +13,8 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from panelcf._arguments import whole
 from panelcf._types import Ints
-from panelcf._words import whole
 from panelcf.errors import PanelError
 from panelcf.panel.code import COMPARE, hoist, hoist_comparisons, read, route_comparisons
 from panelcf.panel.comparisons import Comparisons

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from panelcf._text import counted, listed
 from panelcf._types import Bools
-from panelcf._words import counted, listed
 from panelcf.errors import PanelError
 from panelcf.reading import match_column
 

@@ -11,8 +11,8 @@ from formulaic import Formula
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
+from panelcf._text import counted, listed
 from panelcf._types import Floats
-from panelcf._words import counted, listed
 from panelcf.errors import PanelError
 from panelcf.panel import limits
 from panelcf.panel.code import read

@@ -1,9 +1,9 @@
 """Tables, files, time and treatment as researchers have them, turned into plain values."""
 
-from panelcf.reading.columns import match_column
 from panelcf.reading.files import read_panel
+from panelcf.reading.frames import as_frame
+from panelcf.reading.headers import match_column
 from panelcf.reading.periods import Periods, order_periods
-from panelcf.reading.tables import as_frame
 from panelcf.reading.treatment import as_treatment
 
 __all__ = ["Periods", "as_frame", "as_treatment", "match_column", "order_periods", "read_panel"]

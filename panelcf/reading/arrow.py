@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelcf.reading.numerals import fits_float
 from panelcf.reading.optional import require
-from panelcf.reading.options import ReadOptions
+from panelcf.reading.read_options import ReadOptions
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from panelcf.errors import PanelError
-from panelcf.reading.cells import Column, Conventions, TextColumn
+from panelcf.reading.clutter import to_frame
+from panelcf.reading.column_types import Column, Conventions, TextColumn
 from panelcf.reading.decoding import to_utf8
-from panelcf.reading.grid import to_frame
 from panelcf.reading.layout import HEAD_ROWS, filled, find_header
 from panelcf.reading.markers import MISSING_VALUE
 from panelcf.reading.numerals import decimal_marks
-from panelcf.reading.options import ReadOptions
+from panelcf.reading.read_options import ReadOptions
 
 # Ties go to the earlier one, since commas also occur in numbers and names.
 _SEPARATORS = "\t;|,"

@@ -19,7 +19,7 @@ import pandas as pd
 from panelcf.errors import PanelError, PanelWarning
 from panelcf.reading.arrow import read_feather, read_parquet
 from panelcf.reading.delimited import read_delimited
-from panelcf.reading.options import ReadOptions, choose
+from panelcf.reading.read_options import ReadOptions, choose
 from panelcf.reading.rfiles import read_r
 from panelcf.reading.spreadsheet import read_spreadsheet
 from panelcf.reading.statistical import read_spss, read_stata

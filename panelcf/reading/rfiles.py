@@ -10,7 +10,7 @@ import pandas as pd
 from panelcf.errors import PanelError
 from panelcf.reading.numerals import fits_float
 from panelcf.reading.optional import require
-from panelcf.reading.options import ReadOptions, choose
+from panelcf.reading.read_options import ReadOptions, choose
 
 _Attributes = Mapping[str, Any]
 

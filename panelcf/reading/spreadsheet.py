@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from panelcf.errors import PanelError
-from panelcf.reading.cells import Column, Conventions, TextColumn
-from panelcf.reading.grid import to_frame
+from panelcf.reading.clutter import to_frame
+from panelcf.reading.column_types import Column, Conventions, TextColumn
 from panelcf.reading.layout import HEAD_ROWS, filled, find_header
 from panelcf.reading.markers import MISSING_VALUE
 from panelcf.reading.numerals import fits_float, is_ambiguous
 from panelcf.reading.optional import require
-from panelcf.reading.options import ReadOptions, choose
+from panelcf.reading.read_options import ReadOptions, choose
 
 
 def read_spreadsheet(data: bytes, options: ReadOptions) -> pd.DataFrame:

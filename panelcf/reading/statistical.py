@@ -11,8 +11,8 @@ import pandas as pd
 
 from panelcf.errors import PanelError
 from panelcf.reading.optional import require
-from panelcf.reading.options import ReadOptions
 from panelcf.reading.periods import order_periods
+from panelcf.reading.read_options import ReadOptions
 
 _STATA_DATE = re.compile(r"%-?(?:t([cCdwmqh])|d)")
 _STATA_EPOCH = np.datetime64("1960-01-01")
@@ -32,7 +32,7 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
         with reader:
             frame = reader.read()
             # pandas has no public view of the formats, and its own conversion makes dates of years.
-            formats, label_names = reader._fmtlist, reader._lbllist
+            formats, label_names = reader._fmtlist, reader._lbllist  # noqa: SLF001
             label_sets = reader.value_labels()
     for name, label_name in zip(frame.columns, label_names, strict=True):
         if label_name in label_sets:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from panelcf._types import Bools
-from panelcf.errors import PanelError, _warn
+from panelcf.errors import PanelError, warn
 from panelcf.reading.markers import MISSING_VALUE
 from panelcf.reading.periods import order_periods
 
@@ -96,7 +96,7 @@ def _pair(values: pd.Series, labels: list[Any], name: str) -> dict[Any, float]:
     if not is_ordered or contradicted or _are_periods(labels):
         return {}
     # pandas reads a labelled Stata column into categories ordered by the numbers behind them.
-    _warn(
+    warn(
         f'The treatment "{name}" is read by the order of its categories: "{low}" is untreated and '
         f'"{high}" is treated. To say so yourself, write I({_term(name)} == "{high}").'
     )

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from panelcf.errors import PanelError
 from panelcf.robust.inputs import read_bounds, read_study, read_target
 from panelcf.robust.restrictions import RESTRICTIONS
-from panelcf.robust.results import Sensitivity, analyse
+from panelcf.robust.sensitivity import Sensitivity, analyse
 
 
 def robust_intervals(
@@ -88,11 +88,6 @@ def robust_intervals(
             f"alpha must be between 0 and 0.5; got {alpha!r}. Use 0.05 for 95% intervals."
         )
     study = read_study(estimates, cov, periods, reference)
-    return analyse(
-        study,
-        read_target(target, study),
-        restriction,
-        None if bounds is None else read_bounds(bounds),
-        float(alpha),
-        None if name is None else str(name),
-    )
+    weights, given = read_target(target, study), None if bounds is None else read_bounds(bounds)
+    label = None if name is None else str(name)
+    return analyse(study, weights, restriction, given, float(alpha), label)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from panelcf._types import Floats, Ints
-from panelcf.errors import PanelError, _warn
+from panelcf.errors import PanelError, warn
 from panelcf.robust.study import EventStudy
 
 # On the scale of correlations. Symmetry is loose enough for a matrix read back from text.
@@ -50,7 +50,7 @@ def read_study(
         times = np.insert(times, at, reference)
         values, root = np.insert(values, at, 0.0), np.insert(root, at, 0.0, axis=0)
     if reference == -1:
-        _warn(
+        warn(
             f"reference=-1 counts period 0 as untreated. {_CONVENTION} If your event study "
             "calls the first treated period 0, add 1 to the periods and pass reference=0."
         )

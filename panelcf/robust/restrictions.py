@@ -1,7 +1,7 @@
-"""What the restrictions share: their interface, the breakdown value and default bounds."""
+"""What the restrictions share: an interface, names, the breakdown value and default bounds."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import brentq
@@ -27,6 +27,33 @@ class Restriction(Protocol):
 RESTRICTIONS: dict[str, Callable[[EventStudy, Floats, float], Restriction]] = {
     "relative": RelativeMagnitudes,
     "smooth": Smoothness,
+}
+
+
+class Words(NamedTuple):
+    """What tables and plots call a restriction, its intervals and its bound."""
+
+    title: str
+    method: str
+    meaning: str
+    axis: str
+
+
+WORDS = {
+    "relative": Words(
+        "relative magnitudes",
+        "Conditional least-favourable hybrid",
+        "Each later step in the violation is at most the bound times the largest step before "
+        "treatment. At 0 it keeps its period-0 value.",
+        "Bound on later steps, relative to the largest earlier one",
+    ),
+    "smooth": Words(
+        "smoothness",
+        "Fixed-length intervals",
+        "The violation's slope changes by at most the bound per period. At 0 it follows a straight "
+        "line.",
+        "Bound on the change in slope per period",
+    ),
 }
 
 

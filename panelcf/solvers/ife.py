@@ -6,13 +6,16 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import lapack
 
-from panelcf._types import Floats
-from panelcf.solvers.base import Shared, Stopping, leverage
+from panelcf._text import counted
+from panelcf._types import Bools, Floats
+from panelcf.errors import PanelError
 from panelcf.solvers.descent import descend, flat_direction
+from panelcf.solvers.estimator import Estimator, Settings, Stopping
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.newton import Grid, Point
-from panelcf.solvers.problem import Resample, Unidentified, remainder
+from panelcf.solvers.problem import Problem, Resample, Unidentified, remainder
 from panelcf.solvers.rows import RowRegressions
+from panelcf.solvers.shared import Shared, SharedEstimator
 from panelcf.solvers.spectrum import Spectrum
 
 #: The largest mean leverage over the imputed cells that the automatic ridge accepts.
@@ -25,12 +28,13 @@ _RUNAWAY = 30 * LEVERAGE_LIMIT
 # So has one in which some period would have this leverage for a unit, even a period that the unit
 # lacks: its loadings are then set by rounding error.
 _SINGULAR = 1e6
+_MOST_FACTORS = 5
 _EM_STEPS = 10
 _NEWTON_STEPS = 500
 
 
 @dataclass(frozen=True)
-class InteractiveEffects:
+class InteractiveEffects(SharedEstimator):
     """``y_it = x_it' beta + alpha_i + xi_t + lambda_i' f_t`` with ``r`` factors.
 
     ``ridge`` multiplies ``|loadings|^2 + |factors|^2``, in the outcome's units. None takes the
@@ -48,7 +52,7 @@ class InteractiveEffects:
         if self.r == 0 or sample.sigma <= 1e-12:
             additive = FixedEffects().solve(sample, stopping, start)
             return replace(additive, factors=np.zeros((len(sample.periods), self.r)))
-        if self.r > largest_rank(sample):
+        if self.r > _largest_rank(sample):
             raise Unidentified(f"{self.r} factors need more units and periods")
         search = _Search(sample, self.r, stopping)
         if self.ridge is not None:
@@ -59,7 +63,25 @@ class InteractiveEffects:
         return _climb(search, sample)
 
 
-def largest_rank(sample: Resample) -> int:
+def candidates(problem: Problem, treated: Bools, settings: Settings) -> list[Estimator]:
+    """Return a model for each rank asked for, or for the default ones that the data can carry."""
+    sample, ranks = Resample(problem), settings.ranks
+    history = np.count_nonzero(problem.weight[treated.any(axis=1)], axis=1).max()
+    most = max(min(_largest_rank(sample), int(history) - sample.own.shape[1]), 0)
+    if ranks is None:
+        ranks = tuple(range(min(_MOST_FACTORS, most) + 1))
+    elif ranks[-1] > most:
+        n, t = sample.y.shape
+        kind = "unit" if problem.donors is None else "never-treated unit"
+        raise PanelError(
+            f"The data cannot carry a rank of r={ranks[-1]}: there are "
+            f"{counted(n, kind)} and {counted(t, 'period')}, and no treated unit has more than "
+            f"{counted(history, 'untreated period')}. Use r={most} or less."
+        )
+    return [InteractiveEffects(r, settings.ridge) if r else FixedEffects() for r in ranks]
+
+
+def _largest_rank(sample: Resample) -> int:
     """Return the most factors that leave anything to estimate them from."""
     n, t = sample.y.shape
     return max(min(n - sample.structure.time_effects, t - sample.own.shape[1]) - 1, 0)
@@ -140,7 +162,15 @@ class _Search:
         slopes = np.zeros(len(self.sample.x))
         slopes[self.kept] = point.slopes[: len(self.kept)]
         offset, factors = self._period_part(point)
-        shared = Shared(slopes, offset, point.extra, factors, penalty, converged, steps)
+        shared = Shared(
+            slopes,
+            offset,
+            point.extra,
+            factors,
+            penalty=penalty,
+            converged=converged,
+            iterations=steps,
+        )
         return shared, mean_leverage
 
     def _period_part(self, point: Point) -> tuple[Floats, Floats]:
@@ -156,12 +186,12 @@ class _Search:
         rows = RowRegressions(weight, sample.own, self._period_part(point)[1], penalty)
         constant = int(sample.structure.unit_effects)
         if rows.first_factor == constant:
-            own = leverage(rows)
+            own = rows.leverage()
         else:
             # Trends add leverage of their own, and magnify the factors' by as much.
-            trends = leverage(rows, slice(constant, rows.first_factor))
-            own = leverage(rows, slice(rows.first_factor, None)) / (1 + trends)
-            own += leverage(rows, slice(constant))
+            trends = rows.leverage(slice(constant, rows.first_factor))
+            own = rows.leverage(slice(rows.first_factor, None)) / (1 + trends)
+            own += rows.leverage(slice(constant))
         mean = float(np.vdot(own, shares))
         return max(mean, 2 * _RUNAWAY) if own.max(initial=0) > _SINGULAR else mean
 

@@ -1,20 +1,22 @@
 """Matrix completion: a low-rank part under a nuclear-norm penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelcf._types import Floats
+from panelcf._types import Bools, Floats
 from panelcf.solvers.acceleration import Acceleration
-from panelcf.solvers.base import Shared, Stopping
+from panelcf.solvers.estimator import Estimator, Settings, Stopping
 from panelcf.solvers.problem import Problem, Resample
+from panelcf.solvers.shared import Shared, SharedEstimator
 from panelcf.solvers.spectrum import Shrunk
 
 _SHORTCUTS = 3
+_GRID_POINTS = 10
 
 
 @dataclass(frozen=True)
-class MatrixCompletion:
+class MatrixCompletion(SharedEstimator):
     """Minimise ``sum w (y - additive part - L)^2 / 2 + lam * N * T * |L|_*``.
 
     The problem is convex. The additive part is profiled out, and ``L`` takes accelerated
@@ -60,13 +62,20 @@ class MatrixCompletion:
             point = accelerate(current, move)
         low_rank = current / root
         linear = sample.linear_part(sample.y - low_rank)
-        return Shared(*linear, shrunk.right, threshold, converged, iterations, low_rank=low_rank)
+        shared = Shared(*linear, shrunk.right, low_rank=low_rank, penalty=threshold)
+        return replace(shared, converged=converged, iterations=iterations)
 
 
-def useful_lams(problem: Problem) -> tuple[float, float]:
-    """Return the smallest penalty that gives FEct, and one low enough to keep most of the noise."""
+def candidates(problem: Problem, treated: Bools, settings: Settings) -> list[Estimator]:
+    """Return a model for each penalty asked for, or for the default grid."""
+    return [MatrixCompletion(lam) for lam in settings.lams or _grid(problem)]
+
+
+def _grid(problem: Problem) -> list[float]:
+    """Go from the smallest penalty that gives FEct to one low enough to keep most of the noise."""
     sample = Resample(problem)
     values = np.linalg.svd(sample.weight * sample.residual, compute_uv=False)
     values *= problem.scale / sample.y.size
     top = float(values[0])
-    return top, float(np.clip(np.median(values) / 2, top / 1000, top / 5))
+    bottom = float(np.clip(np.median(values) / 2, top / 1000, top / 5))
+    return np.geomspace(top, bottom, _GRID_POINTS).tolist() if top else [1.0]

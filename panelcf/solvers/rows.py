@@ -56,10 +56,17 @@ class RowRegressions:
         whole: Floats = np.einsum("abn,an->bn", self.root, half)
         return whole
 
-    def variances(self, columns: slice = slice(None)) -> Floats:
-        """Return ``g_t' A_i^-1 g_t`` on every cell, or the part that these columns add to it."""
+    def leverage(self, columns: slice = slice(None)) -> Floats:
+        """Return ``g_t' A_i^-1 g_t`` on every cell, or the part that these columns add to it.
+
+        It is in units of the row's own error variance, so that a unit does not look
+        ill-determined just because its weight is small.
+        """
         inverse = np.einsum("abn,acn->bcn", self.root[columns], self.root[columns])
         variances: Floats = inverse.reshape(len(self._pairs), len(self.weight)).T @ self._pairs
+        variances *= (self.weight.sum(axis=1) / np.maximum((self.weight > 0).sum(axis=1), 1))[
+            :, None
+        ]
         return variances
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from panelcf._words import choice, number, whole
+from panelcf._arguments import choice, number, whole
 from panelcf.errors import PanelError
 
 

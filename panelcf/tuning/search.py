@@ -9,7 +9,7 @@ import numpy as np
 from panelcf._parallel import Execution, run
 from panelcf._types import Floats
 from panelcf.errors import PanelError
-from panelcf.solvers.base import Estimator, Imputation, Shared, Stopping, try_fit
+from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.problem import Problem
 from panelcf.tuning.folds import Folds
 
@@ -25,11 +25,11 @@ class Scores:
 
 def fit_path(
     path: Sequence[Estimator], problem: Problem, stopping: Stopping
-) -> list[Shared | None]:
+) -> list[Solution | None]:
     """Fit the candidates in turn, each started at the last; None where one is unidentified."""
-    fits: list[Shared | None] = []
+    fits: list[Solution | None] = []
     for estimator in path:
-        fits.append(try_fit(estimator, problem, stopping, start=fits[-1] if fits else None))
+        fits.append(estimator.try_fit(problem, stopping, start=fits[-1] if fits else None))
     return fits
 
 
@@ -71,8 +71,8 @@ def _score_fold(
     hidden, scored = folds.make(fold)
     problem, weight = folds.problem.hide(hidden), folds.problem.weight[scored]
     scores = []
-    for shared in (one for path in paths for one in fit_path(path, problem, stopping)):
-        squares = np.nan if shared is None else Imputation(problem, shared).effect[scored] ** 2
+    for fit in (one for path in paths for one in fit_path(path, problem, stopping)):
+        squares = np.nan if fit is None else fit.effect(problem)[scored] ** 2
         known = np.isfinite(squares)
         if not known.any():
             scores.append(np.inf)

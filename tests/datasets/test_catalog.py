@@ -34,16 +34,6 @@ def test_castle_equals_the_reference_copy(shared):
     pd.testing.assert_frame_equal(castle, expected[castle.columns], rtol=0, atol=1e-12)
 
 
-def test_castle_is_found_where_a_wheel_puts_it(tmp_path, monkeypatch):
-    package = tmp_path / "panelcf" / "datasets"
-    (package / "bundled").mkdir(parents=True)
-    monkeypatch.setattr(catalog, "__file__", str(package / "catalog.py"))
-    with pytest.raises(PanelError, match="Reinstall"):
-        load("castle")
-    (package / "bundled" / "castle.csv").write_text("sid,year\n7,2000\n")
-    assert load("castle")["sid"].tolist() == [7]
-
-
 def test_wage_panel():
     wages = load("wage_panel")
     assert wages.shape == (545 * 8, 12)
@@ -79,7 +69,9 @@ def test_an_unknown_name_lists_the_known_ones(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_set_is_documented(name):
-    assert f"\n## {name}\n" in (ROOT / "datasets" / "README.md").read_text(encoding="utf-8")
+    assert f"\n## {name}\n" in (ROOT / "panelcf" / "datasets" / "README.md").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_slow_imports_wait_for_first_use():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import fit, make_panel, quietly
 
-from panelcf import datasets, fect
+from panelcf import Effects, datasets, fect
 
 DEMOGRAPHICS = " + blackm_15_24 + whitem_15_24 + blackm_25_44 + whitem_25_44"
 
@@ -25,7 +25,12 @@ def test_the_influence_is_the_derivative_in_a_clusters_weight(further):
     def views(data, **options):
         res = quietly(fit, data, f"y ~ d + x1 + x2 {further}", weights="w", **options)
         ratios = [res.effects(by="region", scale=scale) for scale in ("proportional", "log")]
-        return [res, res.dynamic().select([-1, 0, 1]), res.placebo_test(2)._average, *ratios]
+        return [
+            res,
+            res.dynamic().select([-1, 0, 1]),
+            Effects(res.placebo_test(2)._average),
+            *ratios,
+        ]
 
     def values(cluster, step):
         nudged = data.assign(w=data["w"] * (1 + step * (data["pair"] == cluster)))

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from linearmodels.panel import PanelOLS, PooledOLS
 from statsmodels.iolib.summary2 import summary_col
+from support import HANG
 
 from panelcf import DroppedDataWarning, PanelError, compare, datasets, fect
 
@@ -221,7 +222,7 @@ def test_latex_compiles_with_booktabs_alone(odd, tmp_path):
         + f"\n{table.as_latex()}\\end{{table}}\n{res.summary().as_latex()}\n\\end{{document}}"
     )
     command = ["pdflatex", "-draftmode", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=HANG)
     assert done.returncode == 0, done.stdout
 
 

@@ -10,6 +10,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pandas as pd
 import pytest
+from support import HANG
 
 from panelcf import CV, PanelError, datasets, fect
 from panelcf.output import page
@@ -166,7 +167,7 @@ def test_chromium_prints_it_and_requests_nothing_else(full, tmp_path):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}/report.html"
         try:
-            done = subprocess.run([CHROMIUM, *flags, url], capture_output=True, timeout=90)
+            done = subprocess.run([CHROMIUM, *flags, url], capture_output=True, timeout=HANG)
         finally:
             server.shutdown()
     assert requests == ["/report.html"]

@@ -1,23 +1,16 @@
-"""The figures. Importing this package imports matplotlib, so callers import it on first use."""
+"""The drawings. Each module loads matplotlib, so it is imported when it is first named."""
 
-from panelcf.output.plots.entry import (
-    fit_chart,
-    plot_diagnosis,
-    plot_effects,
-    plot_fit,
-    plot_overlay,
-    plot_test,
-    plot_twfe_weights,
-    view_chart,
-)
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "fit_chart",
-    "plot_diagnosis",
-    "plot_effects",
-    "plot_fit",
-    "plot_overlay",
-    "plot_test",
-    "plot_twfe_weights",
-    "view_chart",
-]
+if TYPE_CHECKING:
+    from panelcf.output.plots import bounds, canvas, intervals, latent, paths, statuses, verdicts
+else:
+
+    def __getattr__(name):
+        if name not in __all__:
+            raise AttributeError(name)
+        return import_module(f"{__name__}.{name}")
+
+
+__all__ = ["bounds", "canvas", "intervals", "latent", "paths", "statuses", "verdicts"]

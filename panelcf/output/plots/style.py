@@ -1,8 +1,5 @@
-"""The look that all figures share: colours, marks, wording and the strips around the data."""
+"""The look that all figures share: colours, marks and the strips around the data."""
 
-from __future__ import annotations
-
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +14,9 @@ from matplotlib.ticker import AutoLocator
 from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform_factory
 from numpy.typing import ArrayLike
 
-from panelcf._words import plain
+from panelcf._text import words
 
 INK, BLUE, RED, GREY, PALE = "#222222", "#2b6ca3", "#b5442e", "#8c8c8c", "#d4d4d4"
-#: Inches. Ten-point text is still about seven points when this is shrunk to a journal's column.
-WIDTH, HEIGHT = 5.0, 3.5
 _BARS, _BAR_STRIP = 0.11, 0.19
 
 
@@ -44,50 +39,11 @@ MARKS = (
 )
 
 
-def words(label: object) -> str:
-    """Write one of the user's labels."""
-    if isinstance(label, tuple):
-        return ", ".join(map(words, label))
-    return "missing" if pd.isna(np.array([label], dtype=object)).all() else plain(label)
-
-
 def literal(label: object) -> str:
     """Write a label so that matplotlib neither reads it as mathematics nor hides it in a legend."""
     text = words(label)
     text = text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
     return f" {text}" if text.startswith("_") else text
-
-
-def level(alpha: float) -> str:
-    """Return "95%" for 0.05."""
-    return f"{100 * (1 - alpha):.4g}%"
-
-
-def canvas(ax: Axes | None, height: float = HEIGHT) -> Axes:
-    """Return ``ax``, or the Axes of a new figure."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        _, ax = plt.subplots(figsize=(WIDTH, height), layout="constrained")
-        ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def name_axes(ax: Axes, x: object, y: object, aside: str = "", *, sideways: bool = False) -> None:
-    """Label both axes. ``aside`` goes in brackets after ``y``, or after ``x`` if sideways."""
-    font = ax.yaxis.label.get_fontproperties().get_size_in_points() * ax.figure.dpi / 72
-    width = ax.bbox.width * (0.7 if sideways else 1)  # the rows' names will take the rest
-    ax.set_xlabel(_wrapped(x, aside * sideways, width / font))
-    ax.set_ylabel(_wrapped(y, aside * (not sideways), ax.bbox.height / font))
-
-
-def _wrapped(label: object, aside: str, ems: float) -> str:
-    """Break a label into lines that fit a length, and keep its aside in one piece."""
-    length = max(int(1.85 * ems), 24)
-    lines = textwrap.wrap(literal(label), length, break_long_words=False) or [""]
-    if aside:
-        lines[-1] += (" " if len(lines[-1] + aside) + 3 <= length else "\n") + f"({literal(aside)})"
-    return "\n".join(lines)
 
 
 def reference(ax: Axes, value: float = 0, *, upright: bool = False) -> None:

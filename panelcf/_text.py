@@ -1,0 +1,57 @@
+"""Write counts and the user's labels, for messages, tables and plots."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+
+def counted(number: int | np.integer, noun: str) -> str:
+    """Return "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def plain(value: object) -> str:
+    """Write a label as the user would: 2004 for 2004.0, and a date without its midnight."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(quoted, value))})"
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return value.strftime("%Y-%m-%d")
+    if (
+        isinstance(value, float | np.floating)
+        and float(value).is_integer()
+        and abs(float(value)) < 1e15
+    ):
+        return str(int(value))
+    return str(value)
+
+
+def quoted(value: object) -> str:
+    """Write a label, in quotes if it is text."""
+    return f'"{value}"' if isinstance(value, str) else plain(value)
+
+
+def listed(values: Iterable[object], most: int = 3) -> str:
+    """Write the first few labels."""
+    shown = [quoted(value) for value in islice(values, most + 1)]
+    return ", ".join(shown[:most] + ["..."] * (len(shown) > most))
+
+
+def words(label: object) -> str:
+    """Write one of the user's labels."""
+    if isinstance(label, tuple):
+        return ", ".join(map(words, label))
+    return "missing" if pd.isna(np.array([label], dtype=object)).all() else plain(label)
+
+
+def level(alpha: float, digits: int = 4) -> str:
+    """Return "95%" for 0.05."""
+    return f"{100 * (1 - alpha):.{digits}g}%"
+
+
+def span(periods: tuple[int, ...]) -> str:
+    """Write a set of event times."""
+    if len(periods) > 1 and periods[-1] - periods[0] + 1 == len(periods):
+        return f"{periods[0]} to {periods[-1]}"
+    return ", ".join(map(str, periods))

@@ -1,0 +1,131 @@
+"""The attributes of a fitted result: its sample, its parts and its predictions."""
+
+from functools import cached_property
+
+import pandas as pd
+
+from panelcf.analysis.record import Analysis
+from panelcf.effects.cells import all_cells
+from panelcf.effects.inferential import Inferential
+from panelcf.fitting.components import Components, decompose
+
+
+class FitAttributes(Inferential):
+    """What `FectResults` knows without further work. Frames are returned as copies."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        super().__init__(analysis.params)
+        self._analysis, self._source, self._fit = analysis, analysis.source, analysis.fit
+
+    @property
+    def att(self) -> float:
+        """The average treatment effect on the treated observations."""
+        return float(self._estimates.values[0])
+
+    @property
+    def method(self) -> str:
+        """The estimator; after ``method="both"``, the one that was chosen."""
+        return self._fit.method
+
+    @property
+    def r(self) -> int:
+        """The number of factors; for matrix completion, the rank that the penalty leaves."""
+        return self._fit.solution.rank
+
+    @property
+    def lam(self) -> float | None:
+        """The penalty of matrix completion, or None for the other methods."""
+        return self._fit.lam
+
+    @property
+    def ridge(self) -> float:
+        """The ridge penalty applied to a factor model, in the outcome's units; 0 if none."""
+        return self._fit.ridge
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached its tolerance."""
+        return bool(self._fit.solution.converged)
+
+    @property
+    def seed(self) -> int:
+        """The seed of every draw and fold; with ``seed=None``, the one that was drawn."""
+        return self._fit.options.seed
+
+    @property
+    def nobs(self) -> int:
+        """The number of kept observations, treated and untreated."""
+        return self._analysis.nobs
+
+    @property
+    def n_units(self) -> int:
+        """The number of kept units."""
+        return len(self._fit.panel.units)
+
+    @property
+    def n_periods(self) -> int:
+        """The number of kept periods."""
+        return len(self._fit.panel.periods)
+
+    @property
+    def cv_table(self) -> pd.DataFrame | None:
+        """Each candidate's score and ATT, or None if there was no cross-validation.
+
+        ``se`` is the standard error of the gap to the best score of the same method.
+        """
+        return None if self._analysis.cv_table is None else self._analysis.cv_table.copy()
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """One row per kept observation, on the input's index.
+
+        After the two index columns come ``treated``, ``onset``, ``exit``, ``outcome``,
+        ``counterfactual``, ``effect`` and ``leverage``. On untreated rows ``effect`` is a residual.
+        """
+        return self._cells.copy()
+
+    @cached_property
+    def _cells(self) -> pd.DataFrame:
+        return all_cells(self._source, self._fit)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted untreated outcome of each kept observation."""
+        return self._cells.iloc[:, -3].copy()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less `fittedvalues`, which on a treated row is its estimated effect."""
+        return self._cells.iloc[:, -2].rename("resid")
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """Every input row that was not kept, with its ``reason``.
+
+        If the data have a column of that name, theirs becomes ``reason_``.
+        """
+        return self._analysis.dropped()
+
+    @cached_property
+    def _components(self) -> Components:
+        return decompose(self._fit)
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The factors by period: orthogonal, with mean square one, largest first."""
+        return self._components.factors.copy()
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """The factor loadings by unit, in the outcome's units."""
+        return self._components.loadings.copy()
+
+    @property
+    def unit_effects(self) -> pd.Series:
+        """The unit effects, which include the constant; zero if the model has none."""
+        return self._components.unit_effects.copy()
+
+    @property
+    def time_effects(self) -> pd.Series:
+        """The period effects. They have mean zero, or hold the constant if unit effects do not."""
+        return self._components.time_effects.copy()

@@ -1,0 +1,129 @@
+"""From a panel and checked options to the record of a finished fit."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from panelcf._parallel import one_thread
+from panelcf.effects import queries
+from panelcf.effects.cells import By, Where
+from panelcf.effects.labelled import About, Labelled
+from panelcf.errors import PanelError, announce
+from panelcf.fitting import notes, reliability
+from panelcf.fitting.choose import choose
+from panelcf.fitting.fit import Estimates, Fit, average
+from panelcf.fitting.sample import Reason, additive_effects, fittable, settle
+from panelcf.options import Options
+from panelcf.panel.build import Source, check_variation
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Everything that stands behind a `FectResults`.
+
+    Attributes
+    ----------
+    params : Labelled
+        The ATT, then the slopes.
+    call : dict
+        The method, and the options that were given other values than their defaults.
+    """
+
+    source: Source
+    fit: Fit
+    params: Labelled
+    cv_table: pd.DataFrame | None
+    notes: tuple[str, ...]
+    call: Mapping[str, object]
+    _memory: dict[Hashable, Any] = field(default_factory=dict)
+
+    def remember(self, name: str, make: Callable[..., _Result], *arguments: object) -> _Result:
+        """Call ``make`` once for each set of plain arguments; summaries and plots ask again."""
+        if not all(isinstance(one, str | int | float | None) for one in arguments):
+            return make(*arguments)
+        key = (name, *map(repr, arguments))
+        if key not in self._memory:
+            self._memory[key] = make(*arguments)
+        result: _Result = self._memory[key]
+        return result
+
+    def dynamic(
+        self, anchor: str = "onset", by: By = None, balance: object = None, cumulative: bool = False
+    ) -> Labelled:
+        make = partial(queries.event_study, self.source, self.fit)
+        return self.remember("dynamic", make, anchor, by, balance, cumulative)
+
+    def effects(
+        self,
+        by: By = None,
+        where: Where | None = None,
+        weighting: str = "cell",
+        scale: str = "level",
+    ) -> Labelled:
+        make = partial(queries.treated_effects, self.source, self.fit)
+        return self.remember("effects", make, by, where, weighting, scale)
+
+    @property
+    def has_onset(self) -> bool:
+        return bool(queries.timed_cells(self.fit, "onset").any())
+
+    @property
+    def nobs(self) -> int:
+        return int(np.count_nonzero(self.fit.panel.observed))
+
+    def dropped(self) -> pd.DataFrame:
+        """Return the input rows that were not kept, with their reasons."""
+        codes, frame = notes.row_reasons(self.source, self.fit.sample), self.source.table.frame
+        words = np.array(
+            [r.describe(self.fit.options.rules) if r else "" for r in Reason], dtype=object
+        )
+        rows = frame.iloc[np.flatnonzero(codes)].rename(columns={"reason": "reason_"})
+        return rows.assign(reason=words[codes[codes > 0]])
+
+
+def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Analysis:
+    """Settle the sample, choose the model, fit it and resample it, warning along the way."""
+    _check_design(source, options)
+    with one_thread():
+        sample = settle(source.panel, options.rules)
+        said = announce(notes.about_sample(source, sample, options.rules))
+        choice = choose(sample, options)
+        fit = Fit(sample, choice.method, choice.estimator, choice.solution, options)
+        (att,), slopes = fit.estimate(average(fit.panel, sample.treated)), fit.slopes()
+        names = fit.panel.names
+        covariates = [names.covariates[j] for j in sample.covariates]
+        said += (choice.note,) if choice.note else ()
+        said += announce(notes.about_solution(fit))
+        said += announce(reliability.about_inference(fit, att))
+        said += announce(reliability.about_slopes(fit, slopes, covariates))
+    index, estimates = pd.Index([names.treatment, *covariates]), Estimates.join([att, slopes])
+    params = Labelled(
+        index, estimates, options, About(f"Counterfactual Estimates: {fit.title}", names)
+    )
+    return Analysis(source, fit, params, choice.table, said, call)
+
+
+def _check_design(source: Source, options: Options) -> None:
+    """Refuse what is wrong only in the light of both the data and the options."""
+    panel, rules = source.panel, options.rules
+    unit_effects, time_effects = additive_effects(panel, rules.force)
+    check_variation(panel, fittable(panel, rules), unit_effects)
+    if not (source.intercept or unit_effects or time_effects):
+        raise PanelError('With force="none" the model keeps a constant. Remove "- 1" or "0 +".')
+    if options.variance.vartype == "parametric":
+        if len(set(panel.cluster.tolist())) < len(panel.units):
+            raise PanelError(
+                'vartype="parametric" treats units as independent, so it cannot cluster by '
+                f'"{panel.names.cluster}". Aggregate the data to that level, or use the bootstrap.'
+            )
+        if panel.fit_weight is not None:
+            raise PanelError(
+                'vartype="parametric" swaps errors between units, which weights in the fit say are '
+                "not alike. Use agg_weights alone, or the bootstrap."
+            )

@@ -1,0 +1,130 @@
+"""A fit as its own regression table, and as a column beside other models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcf._text import span
+from panelcf.analysis.record import Analysis
+from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.effects.labelled import estimate_block, inference_facts, variable_facts
+from panelcf.fitting.reliability import thin
+from panelcf.fitting.sample import additive_effects
+from panelcf.output.columns import Column, term_table, yes
+from panelcf.output.formats import figure
+from panelcf.output.sheet import Sheet
+from panelcf.solvers.methods import METHODS
+
+_POPULATED, _EACH_SIDE = 0.3, 10
+
+
+def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
+    """Return the regression table."""
+    fit, options = res.fit, res.fit.options
+    names, treated = fit.panel.names, fit.sample.treated
+    model = variable_facts(names) | _model_facts(res)
+    sample = {
+        "No. observations": f"{res.nobs:,}",
+        "Treated observations": f"{np.count_nonzero(treated):,}",
+        "Rows dropped": f"{len(res.source.table.frame) - res.nobs:,}",
+        f"Units ({names.unit})": f"{len(fit.panel.units):,}",
+        "Treated units": f"{np.count_nonzero(treated.any(axis=1)):,}",
+        f"Periods ({names.time})": f"{len(fit.panel.periods):,}",
+        **inference_facts(options, names),
+    }
+    if "Clustered by" in sample:
+        sample["Clustered by"] += f" ({fit.n_clusters:,})"
+
+    frame, by_unit = (one.frame(alpha) for one in (res.params, res.effects(weighting="unit")))
+    rows = pd.concat([frame[:1], by_unit, frame[1:].assign(count=0)])
+    labels = [f"ATT ({names.treatment})", "ATT, by unit", *frame.index[1:]]
+    blocks, notes = [estimate_block("", labels, rows, options, alpha)], list(res.notes)
+    if res.has_onset:
+        study = res.dynamic()
+        times, count = study.index.to_numpy(), study.estimates.count
+        shown = (count >= _POPULATED * count.max()) & (times > -_EACH_SIDE) & (times <= _EACH_SIDE)
+        if shown.any():
+            labels, rows = list(map(str, times[shown])), study.frame(alpha)[shown]
+            blocks.append(estimate_block("Event time", labels, rows, options, alpha))
+            rest = f"; res.dynamic() gives all {len(times)}" if not shown.all() else ""
+            notes.append(
+                f"Event time 1 is the first treated period{rest}. Estimates up to 0 are in-sample "
+                "residuals, so test the assumptions with res.diagnose()."
+            )
+    return Sheet(res.params.about.title, (model, sample), blocks, notes)
+
+
+def _model_facts(res: Analysis) -> dict[str, str]:
+    fit, options, columns = res.fit, res.fit.options, res.source.columns
+    method = METHODS[fit.method]
+    facts = {"Method": fit.title, "Fixed effects": options.rules.force}
+    if res.source.effects_text:
+        facts["Further effects"] = res.source.effects_text
+    if columns.fit_weights is not None and columns.fit_weights == columns.agg_weights:
+        facts["Weights"] = str(columns.fit_weights)
+    else:
+        named = {"Fit weights": columns.fit_weights, "Averaging weights": columns.agg_weights}
+        facts |= {key: str(column) for key, column in named.items() if column is not None}
+    if fit.lam is not None:
+        facts["Penalty (lam)"] = f"{fit.lam:.4g} (rank {fit.solution.rank})"
+    elif "r" in method.takes:
+        facts["Factors (r)"] = str(fit.solution.rank)
+        facts["Ridge"] = (
+            f"{fit.ridge:.3g}{' (automatic)' * bool(fit.solution.rung)}" if fit.ridge else "none"
+        )
+    if res.cv_table is not None:
+        cv = options.candidates.cv
+        facts["Chosen by"] = f"{cv.method} CV, {cv.folds} folds, {cv.rule}"
+    if fit.solution.rank or fit.problem.structure.further is not None:
+        facts["Mean leverage"] = f"{fit.leverage[fit.sample.treated].mean():.3g}"
+    if not method.linear:
+        facts["Converged"] = "yes" if fit.solution.converged else "NO"
+    facts["Min. untreated (min_t0)"] = str(options.rules.min_t0)
+    residuals = fit.effect[fit.problem.weight > 0]
+    facts["RMSE, untreated"] = figure(float(np.sqrt(np.mean(residuals**2))))
+    return facts
+
+
+def fit_column(res: Analysis, diagnosis: Diagnosis | str | None = None) -> Column:
+    """Return the column, with the tests or why there are none, if they were asked for."""
+    fit, panel, columns = res.fit, res.fit.panel, res.source.columns
+    variance = fit.options.variance
+    unit, time = additive_effects(panel, res.fit.options.rules.force)
+    weighted = (columns.fit_weights is not None) + 2 * (columns.agg_weights is not None)
+    facts: dict[str, Any] = {
+        "unit_effects": yes(unit),
+        "time_effects": yes(time),
+        "further_effects": res.source.effects_text or "No",
+        "weighted": ("No", "Fit only", "ATT only", "Yes")[weighted],
+        "r": fit.solution.rank if {"r", "lam"} & set(METHODS[fit.method].takes) else None,
+        "lam": fit.lam,
+        "ridge": fit.ridge or None,
+        "N": res.nobs,
+        "n_units": len(fit.panel.units),
+        "n_periods": len(fit.panel.periods),
+    }
+    remarks = [] if fit.solution.converged else ["the fit did not converge"]
+    if thin(fit, res.params.estimates)[0]:
+        remarks.append("too few clusters for a reliable standard error")
+    if removed := res.fit.options.rules.carryover_rm:
+        remarks.append(f"periods up to {removed} after each exit are left out of the fit")
+    if isinstance(diagnosis, str):
+        remarks.append("no diagnostic test applies")
+    elif diagnosis is not None:
+        frame = diagnosis.to_frame()[["pvalue", "tost_pvalue"]].loc[list(diagnosis.tests)]
+        facts |= {f"{name}_{key}": p for key in frame for name, p in frame[key].items()}
+        remarks.append(_windows(diagnosis))
+    errors = "parametric bootstrap" if variance.vartype == "parametric" else variance.vartype
+    draws = variance.nboots if errors and errors.endswith("bootstrap") else None
+    cluster = str(panel.names.cluster) if errors else None
+    frame = res.params.frame()
+    terms = term_table(frame["estimate"], frame["se"], frame["pvalue"], res.params.interval)
+    return Column(panel.names.outcome, terms, errors, cluster, facts, tuple(remarks), draws)
+
+
+def _windows(diagnosis: Diagnosis) -> str:
+    tests = diagnosis.tests
+    periods = [f"{name} periods {span(test.periods)}" for name, test in tests.items()]
+    low, high = map(figure, next(iter(tests.values())).equivalence_range)
+    return ", ".join([*periods, f"equivalence range {low} to {high}"])

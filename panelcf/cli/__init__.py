@@ -1,0 +1,5 @@
+"""The ``panelcf`` command."""
+
+from panelcf.cli.run import main
+
+__all__ = ["main"]

@@ -1,0 +1,79 @@
+"""A fit's numbers for scripts, unrounded."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcf._version import __version__
+from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.output.formats import inert
+from panelcf.results import FectResults, analysis_of
+from panelcf.tuning.cv import CV
+
+_ESTIMATES = ("estimate", "se", "pvalue", "ci_low", "ci_high", "count")
+_TESTS = ("fvalue", "tost_pvalue", "status")
+
+
+def as_json(res: FectResults, diagnosis: Diagnosis | None) -> str:
+    """Return strict JSON, in which a number that is missing or infinite is null."""
+    analysis, table = analysis_of(res), res.cv_table
+    facts = "method r lam ridge converged seed nobs n_units n_periods"
+    document = {
+        "version": __version__,
+        "formula": res.model.formula,
+        "index": [analysis.fit.panel.names.unit, analysis.fit.panel.names.time],
+        "options": analysis.call,
+        **{name: getattr(res, name) for name in facts.split()},
+        "alpha": analysis.fit.options.variance.alpha,
+        "dropped": res.dropped["reason"].value_counts().to_dict(),
+        **dict(_sections(res, diagnosis)),
+        "cv_table": None if table is None else table.to_dict("records"),
+        "notes": res.notes,
+    }
+    for single in ("att", "att_unit"):
+        (document[single],) = document[single]
+    return json.dumps(_strict(document), indent=2, allow_nan=False) + "\n"
+
+
+def as_csv(res: FectResults, diagnosis: Diagnosis | None) -> str:
+    """Return one row per estimate or test, under the same header whatever the fit."""
+    out, header = io.StringIO(), ("section", "term", *_ESTIMATES, *_TESTS)
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(header)
+    for section, records in _sections(res, diagnosis):
+        for record in _strict(records):
+            values = [section, *(record.get(key) for key in header[1:])]
+            writer.writerow(inert(value) if isinstance(value, str) else value for value in values)
+    return out.getvalue()
+
+
+def _sections(res: FectResults, diagnosis: Diagnosis | None) -> Iterator[tuple[str, list[Any]]]:
+    frame = res.to_frame()
+    yield "att", _records(frame[:1])
+    yield "att_unit", _records(res.effects(weighting="unit").to_frame().set_axis(frame.index[:1]))
+    yield "covariates", _records(frame[1:].assign(count=np.nan))
+    yield "event_study", _records(res.dynamic().to_frame()) if analysis_of(res).has_onset else []
+    yield "diagnostics", [] if diagnosis is None else _records(diagnosis.to_frame())
+
+
+def _records(frame: pd.DataFrame) -> list[Any]:
+    return frame.rename_axis("term").reset_index().to_dict("records")
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, CV):
+        value = asdict(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,188 @@
+"""The command's flags, and the keyword arguments that they stand for."""
+
+import argparse
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from panelcf import datasets, options
+from panelcf._version import __version__
+from panelcf.errors import PanelError
+from panelcf.model import fect
+from panelcf.reading import read_panel
+from panelcf.solvers.methods import METHODS
+from panelcf.tuning.cv import CV
+
+STDOUT = "-"
+_OUTPUTS: tuple[str, ...] = ("json", "csv", "report", "plot")
+
+
+class UsageError(PanelError):
+    """The command line itself is wrong."""
+
+
+def _ridge(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _separator(text: str) -> str:
+    return "\t" if text == r"\t" else text
+
+
+def _flag(text: str, metavar: str, kind: Callable[[str], object] = str, **more: Any) -> Any:
+    return {"help": text, "metavar": metavar, "type": kind, **more}
+
+
+def _word(text: str, words: Iterable[str]) -> Any:
+    """The library checks the word, and its message suggests the nearest."""
+    return _flag(f"{text}: {', '.join(words)}", "NAME")
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Flags named after the parameters of ``target``, whose defaults apply to those not given."""
+
+    title: str
+    target: Callable[..., object]
+    flags: Mapping[str, Mapping[str, Any]]
+    prefix: str = ""
+
+    def given(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: values[self.prefix + key] for key in self.flags if self.prefix + key in values}
+
+
+_MODEL = {
+    "method": _word("the estimator", METHODS),
+    "force": _word("the additive effects", options.FORCES),
+    "r": _flag("the number of factors, or LOW HIGH to cross-validate", "R", int, nargs="+"),
+    "lam": _flag("the penalty of mc, or several to cross-validate", "LAM", float, nargs="+"),
+    "ridge": _flag("the penalty on factors and loadings", "X", _ridge),
+    "weights": _flag("weights for both the fit and the averages", "COLUMN"),
+    "fit_weights": _flag("weights for the fit alone", "COLUMN"),
+    "agg_weights": _flag("weights for the averages alone", "COLUMN"),
+    "min_t0": _flag("the fewest untreated observations that a unit needs", "N", int),
+    "max_missing": _flag("the most missing periods that a unit may have", "N", int),
+    "carryover_rm": _flag("periods after each exit to leave out", "N", int),
+}
+_INFERENCE = {
+    "se": {"help": "compute no standard errors", "action": "store_false"},
+    "vartype": _word("the standard errors", options.VARTYPES),
+    "nboots": _flag("the number of bootstrap draws", "N", int),
+    "cluster": _flag("a column that nests units", "COLUMN"),
+    "alpha": _flag("one minus the confidence level", "X", float),
+    "ci_method": _word("the intervals", options.CI_METHODS),
+    "seed": _flag("the seed of draws and folds", "N", int),
+}
+_COMPUTING = {
+    "n_jobs": _flag("the most processes to use", "N", int),
+    "progress": {"help": "show or hide progress bars", "action": argparse.BooleanOptionalAction},
+    "tol": _flag("the solver's tolerance", "X", float),
+    "max_iter": _flag("the most iterations of one fit", "N", int),
+}
+_CV = {
+    "method": _flag("block or rolling", "NAME"),
+    "folds": _flag("the number of hold-out samples", "N", int),
+    "prop": _flag("the share that each fold hides", "X", float),
+    "nobs": _flag("the length of a hidden run", "N", int),
+    "donut": _flag("cells beside a run that are hidden but not scored", "N", int),
+    "criterion": _flag("mspe or gmspe", "NAME"),
+    "rule": _flag("1se or min", "NAME"),
+}
+_READING = {
+    "sheet": _flag("the sheet of a workbook", "NAME"),
+    "table": _flag("the data frame of an R file, or the file in a zip archive", "NAME"),
+    "encoding": _flag("such as cp1251", "NAME"),
+    "separator": _flag(r"the character between fields; \t is a tab", "CHAR", _separator),
+    "decimal": _flag('the decimal mark, "." or ","', "CHAR"),
+    "header_row": _flag("the line of the column names, counting from 1", "N", int),
+}
+_GROUPS = (
+    _Group("model", fect, _MODEL),
+    _Group("inference", fect, _INFERENCE),
+    _Group("cross-validation", CV, _CV, "cv_"),
+    _Group("reading a file that is ambiguous", read_panel, _READING),
+    _Group("computing", fect, _COMPUTING),
+)
+#: The flag for each keyword.
+FLAGS = {
+    group.prefix + key: "--no-se" if key == "se" else f"--{group.prefix}{key}".replace("_", "-")
+    for group in _GROUPS
+    for key in group.flags
+}
+
+
+@dataclass(frozen=True)
+class Command:
+    """What was asked for. ``outputs`` maps plot, report, json and csv to their files."""
+
+    data: str
+    formula: str
+    index: list[str]
+    fitting: dict[str, Any]
+    reading: dict[str, Any]
+    diagnose: bool
+    outputs: dict[str, str]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See panelcf --help.")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="panelcf",
+        usage='panelcf DATA "FORMULA" --index UNIT TIME [options]',
+        description="Estimate treatment effects on a panel by counterfactual imputation.",
+        epilog='Example: panelcf castle "l_homicide ~ post" --index sid year --diagnose',
+        argument_default=argparse.SUPPRESS,
+        # An abbreviation that works today would break when a flag is added.
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("data", metavar="DATA", help=f"a data file, or one of {', '.join(datasets.NAMES)}")
+    add("formula", metavar="FORMULA", help='"outcome ~ treatment + covariates | further effects"')
+    add("--index", nargs=2, metavar=("UNIT", "TIME"), required=True, help="the two id columns")
+    add("--version", action="version", version=f"panelcf {__version__}")
+    add = parser.add_argument_group("output").add_argument
+    add("--diagnose", action="store_true", help="add the placebo, pretrend and carryover tests")
+    add("--plot", metavar="FILE", help="save the event study, as .pdf, .png, .svg or .eps")
+    add("--report", metavar="FILE", help="save a report, with the tests, as one .html page")
+    for name in ("json", "csv"):
+        text = f"save the numbers as {name.upper()}; without FILE, print them and no summary"
+        add(f"--{name}", nargs="?", const=STDOUT, metavar="FILE", help=text)
+    for group in _GROUPS:
+        add = parser.add_argument_group(group.title).add_argument
+        parameters = inspect.signature(group.target).parameters
+        for key, settings in group.flags.items():
+            default, name = parameters[key].default, group.prefix + key
+            shown = "" if default is None or default is True else f" (default: {default})"
+            add(FLAGS[name], dest=name, **{**settings, "help": settings["help"] + shown})
+    return parser
+
+
+def parse(arguments: Sequence[str] | None) -> Command:
+    """Read the command line, and refuse flags that contradict each other."""
+    values = vars(_parser().parse_args(arguments))
+    given: dict[object, dict[str, Any]] = {}
+    for group in _GROUPS:
+        given.setdefault(group.target, {}).update(group.given(values))
+    fitting = given[fect]
+    if len(fitting.get("r", ())) > 2:
+        raise UsageError("--r takes one number of factors, or the two ends of a range.")
+    for key in fitting.keys() & {"r", "lam"}:
+        fitting[key] = fitting[key][0] if len(fitting[key]) == 1 else tuple(fitting[key])
+    if given[CV]:
+        fitting["cv"] = CV(**given[CV])
+    for key in ("diagnose", "vartype", "nboots", "ci_method", "alpha"):
+        if "se" in values and key in values:
+            raise UsageError(f"{FLAGS.get(key, f'--{key}')} needs standard errors. Drop --no-se.")
+    outputs = {key: values[key] for key in _OUTPUTS if key in values}
+    if outputs.get("json") == outputs.get("csv") == STDOUT:
+        raise UsageError("--json and --csv cannot both be printed. Give one of them a FILE.")
+    asked = values["data"], values["formula"], values["index"]
+    return Command(*asked, fitting, given[read_panel], "diagnose" in values, outputs)

@@ -1,0 +1,149 @@
+"""Carry out a command: fit, print, save, and turn errors into an exit status."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from difflib import get_close_matches
+from pathlib import Path
+from typing import TextIO
+
+from panelcf import datasets
+from panelcf.cli import export
+from panelcf.cli.flags import FLAGS, STDOUT, Command, UsageError, parse
+from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.errors import PanelError, PanelWarning
+from panelcf.model import fect
+from panelcf.output import plots
+from panelcf.output.saving import PAGES, PICTURES, destination, save
+from panelcf.panel.table import Table
+from panelcf.reading import read_panel
+from panelcf.results import FectResults, diagnosis_of
+
+_FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    said: set[str] = set()
+
+    def show(message: object, *details: object, **named: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _tell(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PanelWarning)
+            warnings.showwarning = show
+            try:
+                _run(parse(arguments))
+            except SystemExit:  # --help and --version have printed
+                _print("")
+    except PanelError as error:
+        _tell(f"error: {error}")
+        return _MISUSED if isinstance(error, UsageError) else _FAILED
+    except MemoryError:
+        _tell("error: There is not enough memory. Try fewer covariates, or --n-jobs 1.")
+        return _FAILED
+    except KeyboardInterrupt:
+        _tell("interrupted")
+        return _INTERRUPTED
+    return 0
+
+
+def _run(command: Command) -> None:
+    files = _files(command)
+    res = fect(command.formula, _data(command), command.index, **command.fitting)
+    diagnosis = _diagnosis(res) if command.diagnose else None
+    writers = {"json": export.as_json, "csv": export.as_csv}
+    if printed := [kind for kind in writers if command.outputs.get(kind) == STDOUT]:
+        _print(writers[printed[0]](res, diagnosis), "utf-8")
+    else:
+        _print("\n\n".join(str(part.summary()) for part in (res, diagnosis) if part) + "\n")
+    for kind, file in files.items():
+        if kind == "report":
+            res.report(file)
+        elif kind == "plot":
+            save(
+                file, plots.canvas.picture(res.plot, Path(command.outputs[kind]).suffix.lower()[1:])
+            )
+        else:
+            save(file, writers[kind](res, diagnosis).encode(errors="backslashreplace"))
+
+
+def _files(command: Command) -> dict[str, Path]:
+    """Check where the output goes, before any work that a bad path would waste."""
+    taken = {"the data": Path(os.path.realpath(os.path.expanduser(command.data)))}
+    files = {}
+    for kind, name in command.outputs.items():
+        suffixes = {"plot": PICTURES, "report": PAGES}.get(kind, ())
+        if name == STDOUT and not suffixes:
+            continue
+        file = destination(name, suffixes)
+        for owner, other in taken.items():
+            if file == other or (file.exists() and os.path.exists(other) and file.samefile(other)):
+                raise UsageError(f'--{kind} "{name}" would overwrite {owner}. Choose another name.')
+        files[kind] = taken[f"the file of --{kind}"] = file
+    return files
+
+
+def _data(command: Command) -> object:
+    if command.data in datasets.NAMES and not os.path.isfile(command.data):
+        if command.reading:
+            flag = FLAGS[next(iter(command.reading))]
+            raise UsageError(f'{flag} is for files, and "{command.data}" is an example data set.')
+        return datasets.load(command.data)
+    near = get_close_matches(command.data.lower(), datasets.NAMES, n=1)
+    if near and re.fullmatch(r"\w+", command.data) and not os.path.exists(command.data):
+        raise PanelError(
+            f'There is no file "{command.data}". Did you mean the example data set "{near[0]}"?'
+        )
+    if command.reading:
+        return Table(read_panel(command.data, **command.reading), loose=True)
+    return command.data
+
+
+def _diagnosis(res: FectResults) -> Diagnosis | None:
+    """That no test applies is a finding, and no reason to withhold the estimates."""
+    diagnosis = diagnosis_of(res, True)
+    if isinstance(diagnosis, str):
+        _tell(f"warning: {diagnosis}")
+        return None
+    return diagnosis
+
+
+def _print(text: str, encoding: str | None = None) -> None:
+    """Write to standard output. If its reader has gone, carry on: there may be files to save."""
+    try:
+        _write(sys.stdout, text, encoding)
+    except BrokenPipeError:
+        pass
+    except OSError as error:
+        raise PanelError(f"Cannot write the output: {error.strerror}.") from None
+
+
+def _tell(message: str) -> None:
+    """Write one line to standard error, with the flags for the keywords that it mentions."""
+    keys = [key for key in dict.fromkeys(re.findall(r"\b(\w+)=", message)) if key in FLAGS]
+    if keys and message.startswith("error"):
+        message += f" (Flag{'s' * (len(keys) > 1)}: {', '.join(FLAGS[key] for key in keys)}.)"
+    with suppress(OSError):
+        _write(sys.stderr, f"panelcf: {' '.join(map(str.strip, message.splitlines()))}\n")
+
+
+def _write(stream: TextIO | None, text: str, encoding: str | None = None) -> None:
+    if stream is None:
+        return
+    try:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
+        stream.write(text)
+        stream.flush()
+    except OSError:
+        # Python flushes again as it exits, and would print the same failure as a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        raise

@@ -1,0 +1,118 @@
+"""Estimates under their labels: the plain value behind `Effects` and a fit's ``params``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from panelcf._arguments import flag, number
+from panelcf._text import plain
+from panelcf._types import Bools, Floats, Ints
+from panelcf.fitting.fit import Estimates
+from panelcf.options import Options
+from panelcf.output.formats import figure, probability
+from panelcf.output.sheet import Block
+from panelcf.panel.panel import Names
+
+_INTERVALS = {"bc": "bias-corrected", "bca": "BCa"}
+
+
+@dataclass(frozen=True)
+class About:
+    """What a set of effects is, for its table and its plot.
+
+    ``anchor`` is "onset" or "exit" if the last level of the index is event time.
+    """
+
+    title: str
+    names: Names
+    anchor: str | None = None
+    cumulative: bool = False
+    scale: str = "level"
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """One estimate for each label. ``alpha=None`` stands for the fit's level."""
+
+    index: pd.Index
+    estimates: Estimates
+    options: Options
+    about: About
+
+    @property
+    def count(self) -> pd.Series:
+        return pd.Series(self.estimates.count, self.index, name="count", copy=True)
+
+    @property
+    def pvalues(self) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(2 * ndtr(-np.abs(self.estimates.values / self.estimates.spread.se)))
+
+    def interval(self, alpha: float | None = None, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the two ends of each interval, or of the band that covers all at once."""
+        variance, estimates = self.options.variance, self.estimates
+        alpha = variance.alpha if alpha is None else number("alpha", alpha, 0, 1)
+        if flag("simultaneous", simultaneous):
+            ends = estimates.spread.band(estimates.values, alpha, self.options.seed)
+        else:
+            ends = estimates.spread.interval(estimates.values, alpha, variance.ci_method)
+        return pd.DataFrame(ends, index=self.index)
+
+    def frame(self, alpha: float | None = None) -> pd.DataFrame:
+        """Return the estimates with their standard errors, tests, intervals and counts."""
+        ends, estimates = self.interval(alpha).to_numpy(), self.estimates
+        columns = {"estimate": estimates.values, "se": estimates.spread.se, "pvalue": self.pvalues}
+        frame = pd.DataFrame(columns, index=self.index, copy=True)
+        return frame.assign(ci_low=ends[:, 0], ci_high=ends[:, 1], count=estimates.count.copy())
+
+    def take(self, which: Ints | Bools) -> "Labelled":
+        """Return some of the estimates, by position."""
+        return replace(self, index=self.index[which], estimates=self.estimates.take(which))
+
+    def block(self, alpha: float | None = None) -> Block:
+        """Lay out every estimate as a regression table."""
+        index = self.index
+        labels = [", ".join(map(plain, key if index.nlevels > 1 else [key])) for key in index]
+        corner = ", ".join(str(name) for name in index.names if name is not None)
+        return estimate_block(corner, labels, self.frame(alpha), self.options, alpha)
+
+
+def estimate_block(
+    corner: str,
+    labels: Sequence[str],
+    frame: pd.DataFrame,
+    options: Options,
+    alpha: float | None = None,
+) -> Block:
+    """Lay out rows of ``Labelled.frame`` as a regression table."""
+    alpha, rows = alpha or options.variance.alpha, []
+    for label, (estimate, se, pvalue, low, high, count) in zip(
+        labels, frame.to_numpy(), strict=True
+    ):
+        ends = [figure(low, se), figure(high, se)]
+        test = [f"{estimate / se:z.2f}" if se > 0 else ".", probability(pvalue)]
+        cells = [figure(se, se), *test, *ends] if options.variance.vartype else []
+        rows.append([label, figure(estimate, se), *cells, f"{count:,.0f}" if count else ""])
+    inference = ["std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Block([corner, "coef", *(inference if options.variance.vartype else []), "obs"], rows)
+
+
+def inference_facts(options: Options, names: Names) -> dict[str, str]:
+    """Say how the standard errors were made."""
+    variance = options.variance
+    if variance.vartype is None:
+        return {"Std. errors": "none"}
+    facts = {"Std. errors": variance.vartype, "Clustered by": str(names.cluster)}
+    if variance.drawn:
+        facts["Draws"] = f"{variance.nboots:,} (seed {options.seed})"
+        facts["Intervals"] = _INTERVALS.get(variance.ci_method, variance.ci_method)
+    return facts
+
+
+def variable_facts(names: Names) -> dict[str, str]:
+    """Name the outcome and the treatment."""
+    return {"Dep. variable": names.outcome, "Treatment": names.treatment}

@@ -1,0 +1,122 @@
+"""What an estimator is: a problem and unit counts in, counterfactuals out.
+
+The rest of the package relies on nothing else. The members with a body are defaults that serve any
+estimator; one with more structure may do better.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from panelcf._types import Floats, Ints
+from panelcf.solvers.problem import Problem, Unidentified
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Stop once no fitted or imputed value moves by ``tol`` residual standard deviations."""
+
+    tol: float = 1e-7
+    max_iter: int = 5000
+
+    def relaxed(self) -> "Stopping":
+        """Return the limits for draws and folds, whose own noise dwarfs a looser tolerance."""
+        return replace(self, tol=max(self.tol, min(1000 * self.tol, 1e-4)))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's ``r``, ``lam`` and ``ridge``. None leaves one to the method."""
+
+    ranks: tuple[int, ...] | None = None
+    lams: tuple[float, ...] | None = None
+    ridge: float | None = None
+
+
+@dataclass(frozen=True)
+class Solution(ABC):
+    """What a fit keeps, in the standard form of its problem. Every draw has one, so it is small.
+
+    Attributes
+    ----------
+    slopes : (p,)
+    penalty : float
+        The ridge penalty on each unit's loadings.
+    rung : int
+        Where the automatic ridge stopped on its ladder; 0 if it applied none.
+    blind : (p,) or None
+        A change of the slopes that the fitted cells cannot see.
+    """
+
+    slopes: Floats
+    converged: bool = field(default=True, kw_only=True)
+    iterations: int = field(default=0, kw_only=True)
+    penalty: float = field(default=0.0, kw_only=True)
+    rung: int = field(default=0, kw_only=True)
+    blind: Floats | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def effect(self, problem: Problem, units: Ints | None = None) -> Floats:
+        """Return the (N, T) outcome less counterfactual in the user's units; NaN if there is none.
+
+        With ``units``, the rows of the others need not mean anything.
+        """
+
+    @property
+    def rank(self) -> int:
+        """The number of latent factors."""
+        return 0
+
+    def factor_part(self, problem: Problem) -> tuple[Floats, Floats]:
+        """Return the (N, rank) loadings and the (T, rank) factors."""
+        return np.empty((len(problem.y), 0)), np.empty((problem.y.shape[1], 0))
+
+    def leverage(self, problem: Problem) -> Floats:
+        """Return the variance that a unit's own coefficients give each of its predictions."""
+        return np.full(problem.y.shape, np.nan)
+
+    def user_slopes(self, problem: Problem) -> Floats:
+        """Return the user's slopes, with NaN for any that the fitted cells do not determine."""
+        slopes = problem.user_slopes(self.slopes)
+        if self.blind is not None:
+            size = np.linalg.norm(problem.whitening, axis=1) * np.linalg.norm(self.blind)
+            slopes[np.abs(problem.whitening @ self.blind) > 1e-7 * size] = np.nan
+        return slopes
+
+
+class Estimator(ABC):
+    """A way to impute untreated outcomes: a frozen dataclass whose fields are its settings."""
+
+    @abstractmethod
+    def fit(
+        self, problem: Problem, stopping: Stopping, counts: Floats | None, start: Solution | None
+    ) -> Solution:
+        """Fit ``counts[i]`` copies of each unit, or one. ``start`` is a nearby fit, if it helps.
+
+        Raises ``Unidentified`` if the fitted cells do not determine the model.
+        """
+
+    def try_fit(
+        self,
+        problem: Problem,
+        stopping: Stopping,
+        counts: Floats | None = None,
+        start: Solution | None = None,
+    ) -> Solution | None:
+        """Like ``fit``, but return None for a model that is not determined."""
+        try:
+            return self.fit(problem, stopping, counts, start)
+        except Unidentified:
+            return None
+
+    def placebo_errors(
+        self, problem: Problem, stopping: Stopping, main: Solution, patterns: Floats, unit: int
+    ) -> Floats:
+        """Return a control's (P, T) errors, in standard form, had it each of P rows of weights."""
+        errors = np.full(patterns.shape, np.nan)
+        for error, pattern in zip(errors, patterns, strict=True):
+            placebo = problem.hide((np.arange(len(problem.y)) == unit)[:, None] & (pattern == 0))
+            if (solution := self.try_fit(placebo, stopping, start=main)) is not None:
+                error[:] = solution.effect(placebo)[unit] / problem.scale
+        return errors

@@ -1,0 +1,136 @@
+"""The model behind FEct, IFEct, gsynth and matrix completion.
+
+A small *shared* part is estimated: slopes, period and further effects, and a T x r basis of
+factors. Each unit then regresses its own untreated cells on that basis.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from panelcf._types import Floats, Ints
+from panelcf.solvers.estimator import Estimator, Solution, Stopping
+from panelcf.solvers.problem import Problem, Resample, remainder
+from panelcf.solvers.rows import RowRegressions
+
+
+@dataclass(frozen=True)
+class Shared(Solution):
+    """The part of a fit that units have in common.
+
+    Attributes
+    ----------
+    offset : (T,)
+        Period effects, with the constant; NaN in a period without a fitted cell.
+    extra : (K,)
+        The coefficients of further effects.
+    factors : (T, r)
+    weight_scale : float
+        What the problem's weights were multiplied by.
+    unidentified : int
+        Flat positions of cells that the fitted cells do not determine.
+    low_rank : (N, T) or None
+        A starting point for other fits, which only a fit to all the units keeps.
+    """
+
+    offset: Floats
+    extra: Floats
+    factors: Floats
+    weight_scale: float = 1.0
+    unidentified: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    low_rank: Floats | None = None
+
+    @property
+    def rank(self) -> int:
+        return int(self.factors.shape[1])
+
+    def _regressions(self, problem: Problem, units: Ints | slice = slice(None)) -> RowRegressions:
+        weight = problem.weight[units] * (self.weight_scale * ~np.isnan(self.offset))
+        own = problem.structure.own(len(self.offset))
+        return RowRegressions(weight, own, self.factors, self.penalty)
+
+    def _remainder(self, problem: Problem) -> Floats:
+        offset = np.where(np.isnan(self.offset), 0, self.offset)
+        return remainder(problem.y, problem.x, problem.structure, self.slopes, offset, self.extra)
+
+    def effect(self, problem: Problem, units: Ints | None = None) -> Floats:
+        which = slice(None) if units is None else units
+        z, rows = self._remainder(problem), self._regressions(problem, which)
+        z[which] -= rows.coefficients(z[which]).T @ rows.basis.T
+        z *= problem.scale
+        z[:, np.isnan(self.offset)] = np.nan
+        z.flat[self.unidentified] = np.nan
+        return z
+
+    def factor_part(self, problem: Problem) -> tuple[Floats, Floats]:
+        rows = self._regressions(problem)
+        return rows.coefficients(self._remainder(problem))[rows.first_factor :].T, self.factors
+
+    def leverage(self, problem: Problem) -> Floats:
+        return self._regressions(problem).leverage()
+
+
+class SharedEstimator(Estimator):
+    """An estimator that only has to find the shared part."""
+
+    @abstractmethod
+    def solve(self, sample: Resample, stopping: Stopping, start: Floats | None) -> Shared:
+        """Estimate the shared part on the periods of ``sample``, from a low-rank ``start``."""
+
+    def fit(
+        self, problem: Problem, stopping: Stopping, counts: Floats | None, start: Solution | None
+    ) -> Shared:
+        sample = Resample(problem, counts)
+        near = start.low_rank if isinstance(start, Shared) else None
+        shared = self.solve(sample, stopping, None if near is None else sample.cut(near))
+        if counts is not None or sample.y.shape != problem.y.shape:
+            shared = replace(shared, low_rank=None)
+
+        n_periods = problem.y.shape[1]
+        offset = np.full(n_periods, np.nan)
+        factors = np.zeros((n_periods, shared.rank))
+        offset[sample.periods], factors[sample.periods] = shared.offset, shared.factors
+        shared = replace(shared, offset=offset, factors=factors, weight_scale=sample.weight_scale)
+        if problem.donors is not None:
+            return replace(shared, unidentified=_beyond_donors(sample), blind=sample.additive.blind)
+        if sample.additive.unidentified is None:
+            return shared
+        units, periods = np.nonzero(sample.additive.unidentified & sample.imputed)
+        cells = sample.units[units] * n_periods + sample.periods[periods]
+        return replace(shared, unidentified=cells, blind=sample.additive.blind)
+
+    def placebo_errors(
+        self, problem: Problem, stopping: Stopping, main: Solution, patterns: Floats, unit: int
+    ) -> Floats:
+        """Leave the unit out of the shared part altogether, so that one fit serves all patterns."""
+        shared = self.try_fit(problem, stopping, 1.0 * (np.arange(len(problem.y)) != unit), main)
+        if not isinstance(shared, Shared) or np.isnan(shared.offset).any():
+            return np.full(patterns.shape, np.nan)
+        periods = np.arange(patterns.shape[1])
+        structure = problem.structure.take(np.array([unit]), periods)
+        linear = shared.slopes, shared.offset, shared.extra
+        z = remainder(problem.y[[unit]], problem.x[:, [unit]], structure, *linear)
+        rows = RowRegressions(patterns, structure.own(len(periods)), shared.factors, shared.penalty)
+        errors: Floats = z - rows.coefficients(z).T @ rows.basis.T
+        return errors
+
+
+def _beyond_donors(sample: Resample) -> Ints:
+    """Return the imputed cells on which the donors' fit fails to recover a generic model."""
+    problem, additive = sample.problem, sample.additive
+    further = problem.structure.further
+    if further is None and additive.unidentified is None:
+        return np.empty(0, dtype=np.intp)
+    rng = np.random.default_rng(0)
+    generic = np.tensordot(rng.normal(size=len(problem.x)), problem.x, 1)
+    if further is not None:
+        generic += further.generic()
+    elif problem.structure.time_effects:
+        generic += rng.normal(size=generic.shape[1])
+    slopes, present, extra = sample.linear_part(sample.cut(generic))
+    offset = np.full(generic.shape[1], np.nan)
+    offset[sample.periods] = present
+    shared = Shared(slopes, offset, extra, np.empty((len(offset), 0)))
+    missed = shared.effect(replace(problem, y=generic, scale=1.0))
+    return np.flatnonzero((np.abs(missed) > 1e-5) & problem.imputed)
