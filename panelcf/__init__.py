@@ -16,7 +16,7 @@ from panelcf.preview import panelview, panelview_data
 from panelcf.reading import read_panel
 from panelcf.results import FectResults
 from panelcf.robust import robust_intervals
-from panelcf.side_by_side import compare, overlay
+from panelcf.side_by_side import backtest, compare, overlay
 from panelcf.tuning.cv import CV
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "PanelError",
     "PanelWarning",
     "__version__",
+    "backtest",
     "compare",
     "datasets",
     "fect",

@@ -71,8 +71,9 @@ def fect(
         The penalty of matrix completion, which shrinks singular values by ``lam * N * T``. A list
         is cross-validated, as is the default grid.
     ridge : "auto" or float
-        A penalty on factors and loadings. ``"auto"`` applies none unless least squares leaves the
-        imputed values undetermined, and then warns. 0 is plain least squares.
+        A penalty on factors and loadings; 0 is plain least squares. ``"auto"`` lets the default
+        cross-validation choose it along with the rank. With a fixed rank or another scheme, it
+        applies none unless least squares leaves the imputed values undetermined, and then warns.
     weights, fit_weights, agg_weights : str, optional
         A column that weights both the fit and the averages, or each alone.
     min_t0 : int, optional
@@ -94,7 +95,7 @@ def fect(
     ci_method : {"normal", "percentile", "basic", "bc", "bca"}
         How bootstrap draws become intervals.
     cv : CV, optional
-        The cross-validation scheme.
+        The cross-validation scheme; by default ``CV("placebo")``. ``CV()`` is the paper's.
     seed : int or None
         Results depend on the data and the seed alone. None draws a fresh one.
     n_jobs : int, optional

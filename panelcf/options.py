@@ -132,12 +132,12 @@ def _candidates(method: str, r: object, lam: object, ridge: object, cv: object) 
         )
     grids = [grid for name, grid in (("r", ranks), ("lam", lams)) if name in takes]
     fixed = len(grids) < 2 and all(grid is not None and len(grid) == 1 for grid in grids)
-    if fixed and cv not in (None, CV()):
+    if fixed and cv not in (None, CV(), CV("placebo")):
         raise PanelError(
             "cv was given, but there is nothing to choose between. Leave cv out, or give a range, "
             'such as method="ife", r=(0, 5).'
         )
-    return Candidates(method, Settings(ranks, lams, penalty), cv or CV())
+    return Candidates(method, Settings(ranks, lams, penalty), cv or CV("placebo"))
 
 
 def _ranks(r: object) -> tuple[int, ...] | None:

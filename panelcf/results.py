@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from panelcf._arguments import whole
+from panelcf._arguments import flag, whole
 from panelcf.analysis.attributes import FitAttributes
 from panelcf.analysis.kinds import fit_chart
 from panelcf.analysis.record import Analysis
 from panelcf.analysis.regression_table import fit_column, fit_sheet
 from panelcf.analysis.report import report
+from panelcf.analysis.rivals import against_fect
 from panelcf.diagnostics import holdout, permutation, pretrend
+from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.check import Threshold, equivalence_range
 from panelcf.diagnostics.conformal import ConformalTest
 from panelcf.diagnostics.diagnose import Diagnosis, Diagnostics, NoTestApplies, wanted
@@ -315,7 +317,13 @@ class FectResults(FitAttributes, Tabulated):
         """Return the numbers that `plot` draws with the same arguments."""
         return fit_chart(self._analysis, kind, options).frame
 
-    def report(self, path: str | os.PathLike[str], *, diagnostics: Diagnostics = True) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        diagnostics: Diagnostics = True,
+        backtest: bool | Backtest = True,
+    ) -> None:
         """Save one self-contained HTML page that follows the paper's checklist.
 
         Parameters
@@ -324,9 +332,15 @@ class FectResults(FitAttributes, Tabulated):
             A name that ends in ``.html``. The file is written whole or not at all.
         diagnostics : bool or dict
             Whether to run `diagnose`, or the arguments to run it with.
+        backtest : bool or Backtest
+            Whether to backtest this fit beside FEct, or a result of `backtest` to show instead.
         """
-        file, diagnosis = destination(path, PAGES), diagnosis_of(self, diagnostics)
-        text = report(self._analysis, diagnosis or "The tests were not run.", diagnostics)
+        file = destination(path, PAGES)
+        if not isinstance(backtest, Backtest):
+            backtest = flag("backtest, unless a result of backtest(),", backtest)
+        diagnosis = diagnosis_of(self, diagnostics) or "The tests were not run."
+        tried = against_fect(self._analysis) if backtest is True else backtest
+        text = report(self._analysis, diagnosis, diagnostics, tried or "The backtest was not run.")
         save(file, text.encode(errors="backslashreplace"))
 
 

@@ -1,4 +1,4 @@
-"""Several fits together: in one table, or in one plot."""
+"""Several fits together: in one table, one backtest or one plot."""
 
 from __future__ import annotations
 
@@ -6,8 +6,11 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from panelcf._arguments import whole
 from panelcf._text import listed, quoted
 from panelcf.analysis.regression_table import fit_column
+from panelcf.analysis.rivals import against_each_other
+from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.diagnose import Diagnostics, wanted
 from panelcf.effects.charts import overlaid
 from panelcf.effects.effects import Effects, labelled_of
@@ -19,6 +22,7 @@ from panelcf.output.columns import Column, regression_column
 from panelcf.output.comparison import Comparison
 from panelcf.output.selection import populated
 from panelcf.results import FectResults, analysis_of, diagnosis_of
+from panelcf.tuning.cv import PLACEBO_FOLDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +61,7 @@ def compare(
     -------
     Comparison
     """
-    named = _named(models)
+    named = _named(models, 'compare({"TWFE": res.twfe(), "FEct": res})')
     if wanted(diagnostics) and not any(isinstance(one, FectResults) for one in named.values()):
         raise PanelError("diagnostics needs a result of fect() among the models.")
 
@@ -67,14 +71,53 @@ def compare(
     return Comparison(columns(False), keep, labels, digits, stars, lambda: columns(diagnostics))
 
 
-def _named(models: object) -> dict[str, object]:
+def backtest(
+    models: Mapping[str, FectResults] | Sequence[FectResults],
+    *,
+    folds: int = PLACEBO_FOLDS,
+    seed: int = 0,
+) -> Backtest:
+    """Hide untreated observations in the shape of the treatment, and see which fit imputes best.
+
+    Each control unit is given the treatment path of a treated unit that it resembles, and each
+    treated unit gives up the untreated periods nearest to its treatment. All models share these
+    placebos, and keep their rank and penalty.
+
+    Parameters
+    ----------
+    models : dict or list
+        Results of `fect` on one panel. They may differ in method, covariates, further effects and
+        sample rules. The keys name the rows; a list is numbered.
+    folds : int
+        The number of refits of each model. Each hides the placebos of one in so many units.
+    seed : int
+        The seed that deals the placebos.
+
+    Returns
+    -------
+    Backtest
+
+    Examples
+    --------
+    >>> print(backtest({"FEct": fe, "IFEct": ife, "MC": mc}))  # doctest: +SKIP
+    """
+    analyses = {}
+    for name, model in _named(models, 'backtest({"FEct": fe, "IFEct": ife})').items():
+        if not isinstance(model, FectResults):
+            raise PanelError(
+                f'The model "{name}" is a {type(model).__name__}. backtest() takes results of '
+                "fect(), as only they impute untreated outcomes."
+            )
+        analyses[name] = analysis_of(model)
+    return against_each_other(analyses, whole("folds", folds, 2), whole("seed", seed, 0))
+
+
+def _named(models: object, example: str) -> dict[str, object]:
     if isinstance(models, list | tuple):
         models = {f"({i})": model for i, model in enumerate(models, start=1)}
     if not isinstance(models, Mapping) or not models:
-        raise PanelError(
-            'compare() takes a dict or a list of results, as in compare({"TWFE": res.twfe(), '
-            '"FEct": res}).'
-        )
+        function = example.partition("(")[0]
+        raise PanelError(f"{function}() takes a dict or a list of results, as in {example}.")
     named = {str(name): model for name, model in models.items()}
     if len(named) < len(models):
         raise PanelError(f"Two of the headings {listed(models, 20)} print alike. Rename one.")

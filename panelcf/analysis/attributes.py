@@ -43,6 +43,14 @@ class FitAttributes(Inferential):
         return self._fit.ridge
 
     @property
+    def extrapolation(self) -> float:
+        """The variance of the imputed average under the fitted model, over FEct's on those cells.
+
+        It is 1 for FEct. Above 10 the untreated data do not pin the ATT down, and the fit warns.
+        """
+        return self._fit.extrapolation.ratio
+
+    @property
     def converged(self) -> bool:
         """Whether the solver reached its tolerance."""
         return bool(self._fit.solution.converged)
@@ -69,9 +77,10 @@ class FitAttributes(Inferential):
 
     @property
     def cv_table(self) -> pd.DataFrame | None:
-        """Each candidate's score and ATT, or None if there was no cross-validation.
+        """Each candidate's score, ATT and extrapolation, or None without cross-validation.
 
-        ``se`` is the standard error of the gap to the best score of the same method.
+        ``se`` is the standard error of the gap to the best score. With placebos that is the best
+        of the ``eligible`` candidates, and otherwise the best of the same method.
         """
         return None if self._analysis.cv_table is None else self._analysis.cv_table.copy()
 

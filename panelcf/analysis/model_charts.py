@@ -50,8 +50,8 @@ def loadings(res: Analysis, *, factors: Any = None) -> Chart:
 
 def cv(res: Analysis) -> Chart:
     """Chart each candidate's prediction error, from the simplest to the most complex."""
-    frame = res.cv_table
-    if frame is None:
+    frame, scheme = res.cv_table, res.cv
+    if frame is None or scheme is None:
         raise PanelError(
             'This fit was not cross-validated. Fit with method="ife" or "mc", and leave r or lam '
             "open."
@@ -59,6 +59,10 @@ def cv(res: Analysis) -> Chart:
     settings = dict.fromkeys(
         "Number of factors" if k else "Penalty (lam)" for k in frame["lam"].isna()
     )
-    draw = partial(plots.latent.candidates, series=frame["method"].map(lambda m: METHODS[m].title))
-    x, y = ", then ".join(settings).capitalize(), _SCORES[res.fit.options.candidates.cv.criterion]
+    series = frame["method"].map(lambda method: METHODS[method].title)
+    # A rank's later rows are those under a tuned penalty.
+    tuned = frame["lam"].isna() & frame.duplicated(["method", "r"])
+    series = series.where(~tuned, frame["ridge"].map("Ridge {:.2g}".format))
+    draw = partial(plots.latent.candidates, series=series)
+    x, y = ", then ".join(settings).capitalize(), _SCORES[scheme.criterion]
     return Chart(frame.copy(), draw, x, y, "± SE of gap to best")

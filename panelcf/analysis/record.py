@@ -19,6 +19,7 @@ from panelcf.fitting.fit import Estimates, Fit, average
 from panelcf.fitting.sample import Reason, additive_effects, fittable, settle
 from panelcf.options import Options
 from panelcf.panel.build import Source, check_variation
+from panelcf.tuning.cv import CV
 
 _Result = TypeVar("_Result")
 
@@ -31,6 +32,8 @@ class Analysis:
     ----------
     params : Labelled
         The ATT, then the slopes.
+    cv : CV or None
+        The scheme that chose the model, which is not the one asked for if the data were too small.
     call : dict
         The method, and the options that were given other values than their defaults.
     """
@@ -38,6 +41,7 @@ class Analysis:
     source: Source
     fit: Fit
     params: Labelled
+    cv: CV | None
     cv_table: pd.DataFrame | None
     notes: tuple[str, ...]
     call: Mapping[str, object]
@@ -98,15 +102,16 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
         (att,), slopes = fit.estimate(average(fit.panel, sample.treated)), fit.slopes()
         names = fit.panel.names
         covariates = [names.covariates[j] for j in sample.covariates]
-        said += (choice.note,) if choice.note else ()
+        said += choice.notes
         said += announce(notes.about_solution(fit))
+        said += announce(notes.about_extrapolation(fit))
         said += announce(reliability.about_inference(fit, att))
         said += announce(reliability.about_slopes(fit, slopes, covariates))
     index, estimates = pd.Index([names.treatment, *covariates]), Estimates.join([att, slopes])
     params = Labelled(
         index, estimates, options, About(f"Counterfactual Estimates: {fit.title}", names)
     )
-    return Analysis(source, fit, params, choice.table, said, call)
+    return Analysis(source, fit, params, choice.cv, choice.table, said, call)
 
 
 def _check_design(source: Source, options: Options) -> None:

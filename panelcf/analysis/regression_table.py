@@ -12,7 +12,7 @@ from panelcf.effects.labelled import estimate_block, inference_facts, variable_f
 from panelcf.fitting.reliability import thin
 from panelcf.fitting.sample import additive_effects
 from panelcf.output.columns import Column, term_table, yes
-from panelcf.output.formats import figure
+from panelcf.output.formats import figure, rounded
 from panelcf.output.sheet import Sheet
 from panelcf.solvers.methods import METHODS
 
@@ -70,15 +70,15 @@ def _model_facts(res: Analysis) -> dict[str, str]:
         facts["Penalty (lam)"] = f"{fit.lam:.4g} (rank {fit.solution.rank})"
     elif "r" in method.takes:
         facts["Factors (r)"] = str(fit.solution.rank)
-        facts["Ridge"] = (
-            f"{fit.ridge:.3g}{' (automatic)' * bool(fit.solution.rung)}" if fit.ridge else "none"
-        )
-    if res.cv_table is not None:
-        cv = options.candidates.cv
+        how = " (automatic)" if fit.solution.rung else " (chosen)"
+        how *= options.candidates.settings.ridge is None
+        facts["Ridge"] = f"{fit.ridge:.3g}{how}" if fit.ridge else "none"
+    if (cv := res.cv) is not None:
         facts["Chosen by"] = f"{cv.method} CV, {cv.folds} folds, {cv.rule}"
     if fit.solution.rank or fit.problem.structure.further is not None:
         facts["Mean leverage"] = f"{fit.leverage[fit.sample.treated].mean():.3g}"
     if not method.linear:
+        facts["Extrapolation"] = rounded(fit.extrapolation.ratio)
         facts["Converged"] = "yes" if fit.solution.converged else "NO"
     facts["Min. untreated (min_t0)"] = str(options.rules.min_t0)
     residuals = fit.effect[fit.problem.weight > 0]

@@ -15,6 +15,7 @@ from panelcf._version import __version__
 from panelcf.analysis.kinds import fit_chart, view_chart
 from panelcf.analysis.record import Analysis
 from panelcf.analysis.regression_table import fit_column, fit_sheet
+from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.diagnose import Diagnosis, Diagnostics, wanted
 from panelcf.effects.weights import twfe
 from panelcf.errors import PanelError
@@ -34,6 +35,8 @@ _CAPTIONS = {
     "outcome": "The outcome over time, in all complete rows. Look for outliers and irregularities "
     "that call for a transformation.",
     "cv": "The prediction error of each candidate model.",
+    "backtest": "How far each model misses untreated outcomes that were hidden in the shape of the "
+    "real treatment.",
     "gap": "Average effects by time since onset, where 1 is the first treated period. Estimates up "
     "to 0 are in-sample residuals; the tests below predict out of sample.",
     "placebo": "The last periods before onset are hidden from the fit and predicted.",
@@ -43,8 +46,10 @@ _CAPTIONS = {
 _say = partial(element, "p")
 
 
-def report(res: Analysis, diagnosis: Diagnosis | str, diagnostics: Diagnostics) -> str:
-    """Return the page, given the tests or why there are none, and how they were asked for."""
+def report(
+    res: Analysis, diagnosis: Diagnosis | str, diagnostics: Diagnostics, backtest: Backtest | str
+) -> str:
+    """Return the page. Text says why there is no result; ``diagnostics`` is what was asked for."""
     names, notes = res.fit.panel.names, _notes(res, diagnosis)
     outcomes = partial(plots.canvas.show, view_chart(res.source.panel, "outcome", None, None))
     tested = diagnostics if isinstance(diagnosis, Diagnosis) else False
@@ -54,6 +59,7 @@ def report(res: Analysis, diagnosis: Diagnosis | str, diagnostics: Diagnostics) 
         "What was dropped": _dropped(res),
         "Estimates": _estimates(res),
         "Event study": [_figure(res, "gap")],
+        "Backtest": _backtest(backtest),
         "Diagnostics": _diagnostics(diagnosis),
         "Warnings and notes": [bullets(notes) if notes else _say("There are none.")],
         "To repeat this analysis": _recipe(res, tested),
@@ -119,6 +125,15 @@ def _estimates(res: Analysis) -> Iterator[str]:
     yield table(render(fit_sheet(res, None)).as_html())
     if res.cv_table is not None:
         yield _figure(res, "cv")
+
+
+def _backtest(backtest: Backtest | str) -> Iterator[str]:
+    if isinstance(backtest, str):
+        yield _say(backtest)
+        return
+    yield table(backtest.summary().as_html())
+    if len(backtest.to_frame()) > 1:
+        yield illustration(backtest.plot, _CAPTIONS["backtest"])
 
 
 def _diagnostics(diagnosis: Diagnosis | str) -> Iterator[str]:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from panelcf._version import __version__
+from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.diagnose import Diagnosis
 from panelcf.output.formats import inert
 from panelcf.results import FectResults, analysis_of
@@ -21,10 +22,10 @@ _ESTIMATES = ("estimate", "se", "pvalue", "ci_low", "ci_high", "count")
 _TESTS = ("fvalue", "tost_pvalue", "status")
 
 
-def as_json(res: FectResults, diagnosis: Diagnosis | None) -> str:
+def as_json(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | None) -> str:
     """Return strict JSON, in which a number that is missing or infinite is null."""
     analysis, table = analysis_of(res), res.cv_table
-    facts = "method r lam ridge converged seed nobs n_units n_periods"
+    facts = "method r lam ridge extrapolation converged seed nobs n_units n_periods"
     document = {
         "version": __version__,
         "formula": res.model.formula,
@@ -34,6 +35,7 @@ def as_json(res: FectResults, diagnosis: Diagnosis | None) -> str:
         "alpha": analysis.fit.options.variance.alpha,
         "dropped": res.dropped["reason"].value_counts().to_dict(),
         **dict(_sections(res, diagnosis)),
+        "backtest": [] if tried is None else _records(_with_status(tried)),
         "cv_table": None if table is None else table.to_dict("records"),
         "notes": res.notes,
     }
@@ -42,12 +44,17 @@ def as_json(res: FectResults, diagnosis: Diagnosis | None) -> str:
     return json.dumps(_strict(document), indent=2, allow_nan=False) + "\n"
 
 
-def as_csv(res: FectResults, diagnosis: Diagnosis | None) -> str:
+def as_csv(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | None) -> str:
     """Return one row per estimate or test, under the same header whatever the fit."""
     out, header = io.StringIO(), ("section", "term", *_ESTIMATES, *_TESTS)
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(header)
-    for section, records in _sections(res, diagnosis):
+    sections = dict(_sections(res, diagnosis))
+    if tried is not None:
+        frame = _with_status(tried)
+        sections["backtest_bias"] = _records(frame["bias"].to_frame("estimate"))
+        sections["backtest_rmse"] = _records(frame.rename(columns={"rmse": "estimate"}))
+    for section, records in sections.items():
         for record in _strict(records):
             values = [section, *(record.get(key) for key in header[1:])]
             writer.writerow(inert(value) if isinstance(value, str) else value for value in values)
@@ -61,6 +68,11 @@ def _sections(res: FectResults, diagnosis: Diagnosis | None) -> Iterator[tuple[s
     yield "covariates", _records(frame[1:].assign(count=np.nan))
     yield "event_study", _records(res.dynamic().to_frame()) if analysis_of(res).has_onset else []
     yield "diagnostics", [] if diagnosis is None else _records(diagnosis.to_frame())
+
+
+def _with_status(tried: Backtest) -> pd.DataFrame:
+    frame = tried.to_frame()
+    return frame.assign(status=np.where(frame.index == tried.preferred, "preferred", ""))
 
 
 def _records(frame: pd.DataFrame) -> list[Any]:

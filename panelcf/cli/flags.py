@@ -15,6 +15,7 @@ from panelcf.solvers.methods import METHODS
 from panelcf.tuning.cv import CV
 
 STDOUT = "-"
+RIVALS = ("fe", "ife", "mc")
 _OUTPUTS: tuple[str, ...] = ("json", "csv", "report", "plot")
 
 
@@ -84,8 +85,8 @@ _COMPUTING = {
     "max_iter": _flag("the most iterations of one fit", "N", int),
 }
 _CV = {
-    "method": _flag("block or rolling", "NAME"),
-    "folds": _flag("the number of hold-out samples", "N", int),
+    "method": _flag("placebo, which a fit without --cv flags uses; block or rolling", "NAME"),
+    "folds": _flag("the number of hold-out samples (default: 10, or 5 for placebo)", "N", int),
     "prop": _flag("the share that each fold hides", "X", float),
     "nobs": _flag("the length of a hidden run", "N", int),
     "donut": _flag("cells beside a run that are hidden but not scored", "N", int),
@@ -113,6 +114,8 @@ FLAGS = {
     for group in _GROUPS
     for key in group.flags
 }
+#: The options that belong to one fit alone, and do not pass to its rivals in a backtest.
+OWN = frozenset({"method", "r", "lam", "ridge", "cv", *_INFERENCE} - {"seed", "cluster"})
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,8 @@ class Command:
     fitting: dict[str, Any]
     reading: dict[str, Any]
     diagnose: bool
+    #: The methods to backtest the fit against; empty for the usual ones, and None for no backtest.
+    rivals: list[str] | None
     outputs: dict[str, str]
 
 
@@ -150,6 +155,8 @@ def _parser() -> _Parser:
     add("--version", action="version", version=f"panelcf {__version__}")
     add = parser.add_argument_group("output").add_argument
     add("--diagnose", action="store_true", help="add the placebo, pretrend and carryover tests")
+    text = f"backtest the fit against these methods, by default {', '.join(RIVALS)}"
+    add("--backtest", nargs="*", choices=list(METHODS), metavar="METHOD", help=text)
     add("--plot", metavar="FILE", help="save the event study, as .pdf, .png, .svg or .eps")
     add("--report", metavar="FILE", help="save a report, with the tests, as one .html page")
     for name in ("json", "csv"):
@@ -185,4 +192,6 @@ def parse(arguments: Sequence[str] | None) -> Command:
     if outputs.get("json") == outputs.get("csv") == STDOUT:
         raise UsageError("--json and --csv cannot both be printed. Give one of them a FILE.")
     asked = values["data"], values["formula"], values["index"]
-    return Command(*asked, fitting, given[read_panel], "diagnose" in values, outputs)
+    return Command(
+        *asked, fitting, given[read_panel], "diagnose" in values, values.get("backtest"), outputs
+    )

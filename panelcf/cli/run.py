@@ -13,15 +13,18 @@ from typing import TextIO
 
 from panelcf import datasets
 from panelcf.cli import export
-from panelcf.cli.flags import FLAGS, STDOUT, Command, UsageError, parse
+from panelcf.cli.flags import FLAGS, OWN, RIVALS, STDOUT, Command, UsageError, parse
+from panelcf.diagnostics.backtest import Backtest, NoBacktest
 from panelcf.diagnostics.diagnose import Diagnosis
 from panelcf.errors import PanelError, PanelWarning
-from panelcf.model import fect
+from panelcf.model import Fect
 from panelcf.output import plots
 from panelcf.output.saving import PAGES, PICTURES, destination, save
 from panelcf.panel.table import Table
 from panelcf.reading import read_panel
 from panelcf.results import FectResults, diagnosis_of
+from panelcf.side_by_side import backtest
+from panelcf.solvers.methods import METHODS
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 
@@ -57,22 +60,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(command: Command) -> None:
     files = _files(command)
-    res = fect(command.formula, _data(command), command.index, **command.fitting)
+    own = {key: value for key, value in command.fitting.items() if key in OWN}
+    shared = {key: value for key, value in command.fitting.items() if key not in OWN}
+    model = Fect(command.formula, _data(command), command.index, **shared)
+    res = model.fit(**own)
+    tried = None if command.rivals is None else _backtest(model, res, command.rivals)
     diagnosis = _diagnosis(res) if command.diagnose else None
     writers = {"json": export.as_json, "csv": export.as_csv}
     if printed := [kind for kind in writers if command.outputs.get(kind) == STDOUT]:
-        _print(writers[printed[0]](res, diagnosis), "utf-8")
+        _print(writers[printed[0]](res, diagnosis, tried), "utf-8")
     else:
-        _print("\n\n".join(str(part.summary()) for part in (res, diagnosis) if part) + "\n")
+        _print("\n\n".join(str(part.summary()) for part in (res, tried, diagnosis) if part) + "\n")
     for kind, file in files.items():
         if kind == "report":
-            res.report(file)
+            res.report(file, backtest=tried or True)
         elif kind == "plot":
             save(
                 file, plots.canvas.picture(res.plot, Path(command.outputs[kind]).suffix.lower()[1:])
             )
         else:
-            save(file, writers[kind](res, diagnosis).encode(errors="backslashreplace"))
+            save(file, writers[kind](res, diagnosis, tried).encode(errors="backslashreplace"))
 
 
 def _files(command: Command) -> dict[str, Path]:
@@ -114,6 +121,25 @@ def _diagnosis(res: FectResults) -> Diagnosis | None:
         _tell(f"warning: {diagnosis}")
         return None
     return diagnosis
+
+
+def _backtest(model: Fect, res: FectResults, rivals: Sequence[str]) -> Backtest | None:
+    """Each rival is tuned by default. One that cannot be fitted is left out, with the reason."""
+    fits = {METHODS[res.method].title: res}
+    for method in dict.fromkeys(rivals or [one for one in RIVALS if one != res.method]):
+        title = METHODS[method].title
+        try:
+            with warnings.catch_warnings():
+                # They would read as warnings about the fit that was asked for.
+                warnings.simplefilter("ignore", PanelWarning)
+                fits[title + ", default" * (title in fits)] = model.fit(method, se=False)
+        except PanelError as reason:
+            _tell(f"warning: The backtest leaves out {title}. {reason}")
+    try:
+        return backtest(fits, seed=res.seed)
+    except NoBacktest as reason:
+        _tell(f"warning: {reason}")
+        return None
 
 
 def _print(text: str, encoding: str | None = None) -> None:

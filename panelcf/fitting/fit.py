@@ -22,6 +22,7 @@ from panelcf.options import Options
 from panelcf.panel.order import cluster_codes, data_order
 from panelcf.panel.panel import Panel
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
+from panelcf.solvers.extrapolation import Extrapolation
 from panelcf.solvers.methods import METHODS
 from panelcf.solvers.problem import Problem, Unidentified
 
@@ -79,6 +80,13 @@ def weighted(panel: Panel, cells: Bools) -> Bools:
     """Return those of the cells that count in an average."""
     cells = cells & panel.observed
     return cells if panel.agg_weight is None else cells & (panel.agg_weight > 0)
+
+
+def att_shares(sample: Sample) -> Floats:
+    """Return each cell's (N, T) share of the ATT."""
+    weight = sample.panel.agg_weight
+    shares: Floats = sample.treated * (1.0 if weight is None else weight)
+    return shares / float(shares.sum())
 
 
 def solve(estimator: Estimator, problem: Problem, stopping: Stopping) -> Solution:
@@ -159,8 +167,9 @@ class Fit:
 
     @property
     def shrunk(self) -> bool:
-        """Whether the fit has factors that matrix completion has shrunk."""
-        return self.lam is not None and self.solution.rank > 0
+        """Whether the fit has factors that matrix completion or a tuned ridge has shrunk."""
+        tuned = getattr(self.estimator, "ridge", None) != self.options.candidates.settings.ridge
+        return (self.lam is not None or tuned) and self.solution.rank > 0
 
     @property
     def tally(self) -> Tally:
@@ -171,6 +180,11 @@ class Fit:
     def leverage(self) -> Floats:
         """The (N, T) leverage of every cell."""
         return self.solution.leverage(self.problem)
+
+    @cached_property
+    def extrapolation(self) -> Extrapolation:
+        """The variance of the ATT's imputed average over FEct's, and where it comes from."""
+        return self.solution.extrapolation(self.problem, att_shares(self.sample))
 
     @cached_property
     def _untreated(self) -> Clusters:

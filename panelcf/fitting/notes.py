@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from panelcf._text import counted, listed
-from panelcf._types import Ints
+from panelcf._types import Floats, Ints
 from panelcf.errors import ConvergenceWarning, DroppedDataWarning, IdentificationWarning, Note
 from panelcf.fitting.fit import Fit
 from panelcf.fitting.sample import Reason, Sample
 from panelcf.options import Rules
 from panelcf.panel.build import Source
+from panelcf.solvers.estimator import Settings
+from panelcf.solvers.extrapolation import EXTRAPOLATION_LIMIT
 from panelcf.solvers.ife import LEVERAGE_LIMIT, InteractiveEffects
 
 _LONE_LEVERAGE = 10 * LEVERAGE_LIMIT
@@ -75,7 +78,7 @@ def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:
     """Say whether the solver converged, and how well the imputed values are pinned down."""
     solution, estimator = fit.solution, fit.estimator
     factor_model = isinstance(estimator, InteractiveEffects)
-    by_choice = getattr(estimator, "ridge", None) is not None
+    by_choice = factor_model and fit.options.candidates.settings.ridge is not None
     if not solution.converged:
         cure = ", or leave ridge at its default" * by_choice
         yield Note(
@@ -113,3 +116,29 @@ def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:
             f"{what} extrapolates far for a few units, whose mean leverage reaches "
             f"{by_unit.max():.3g}. The worst are {worst}."
         )
+
+
+def about_extrapolation(fit: Fit) -> Iterator[Note]:
+    """Warn if the untreated data say little about the average that the ATT is measured from."""
+    reach, panel, candidates = fit.extrapolation, fit.panel, fit.options.candidates
+    if not reach.ratio > EXTRAPOLATION_LIMIT:
+        return
+    cures = ["a lower r" if fit.lam is None else "a larger lam"] * (fit.solution.rank > 0)
+    cures += ['method="ife"'] * (fit.problem.donors is not None)
+    if candidates.settings != Settings() or candidates.cv.method != "placebo":
+        cures.append("the default cross-validation, which passes over such models")
+    yield Note(
+        f"The model extrapolates badly: its imputed average has {reach.ratio:,.0f} times the "
+        f"variance of FEct's (limit {EXTRAPOLATION_LIMIT:g}), so the ATT may be far off. The "
+        f"largest parts come from {_largest('unit', panel.units, reach.by_unit)}, and from "
+        f"{_largest('period', panel.periods, reach.by_period)}. "
+        f"Try {', or '.join(cures) or 'another method'}. backtest() compares fits.",
+        IdentificationWarning,
+    )
+
+
+def _largest(noun: str, labels: pd.Index, parts: Floats) -> str:
+    """Name those, at most three, whose part is at least a quarter of the largest."""
+    order = np.argsort(-parts, kind="stable")[:3]
+    named = labels[order[parts[order] >= parts.max() / 4]]
+    return f"{noun}{'s' * (len(named) > 1)} {listed(named)}"

@@ -42,6 +42,11 @@ def figure(value: float, precision: float | None = None) -> str:
     return f"{value:z.{max(decimals, 2 - math.floor(math.log10(size)))}f}"
 
 
+def rounded(value: float) -> str:
+    """Write a ratio with three digits."""
+    return "." if math.isnan(value) else f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+
+
 def probability(value: float) -> str:
     """Write a p-value."""
     return "." if math.isnan(value) else f"{value:.3f}"

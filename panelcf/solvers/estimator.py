@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from panelcf._types import Floats, Ints
+from panelcf.solvers.extrapolation import Extrapolation
 from panelcf.solvers.problem import Problem, Unidentified
 
 
@@ -27,11 +28,15 @@ class Stopping:
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's ``r``, ``lam`` and ``ridge``. None leaves one to the method."""
+    """The user's ``r``, ``lam`` and ``ridge``. None leaves one to the method.
+
+    ``tune_ridge`` says whether the scheme of cross-validation can judge a ridge penalty.
+    """
 
     ranks: tuple[int, ...] | None = None
     lams: tuple[float, ...] | None = None
     ridge: float | None = None
+    tune_ridge: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,10 @@ class Solution(ABC):
     def leverage(self, problem: Problem) -> Floats:
         """Return the variance that a unit's own coefficients give each of its predictions."""
         return np.full(problem.y.shape, np.nan)
+
+    def extrapolation(self, problem: Problem, shares: Floats) -> Extrapolation:
+        """Compare with FEct's the variance of the average that has these (N, T) shares."""
+        return Extrapolation(np.nan, shares.sum(axis=1), shares.sum(axis=0))
 
     def user_slopes(self, problem: Problem) -> Floats:
         """Return the user's slopes, with NaN for any that the fitted cells do not determine."""

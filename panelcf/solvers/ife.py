@@ -22,6 +22,8 @@ from panelcf.solvers.spectrum import Spectrum
 LEVERAGE_LIMIT = 10.0
 #: Penalties, in units of sigma * (sqrt(N) + sqrt(T)), the largest singular value of pure noise.
 LADDER = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+#: Those that compete with least squares in cross-validation, in the same units.
+TUNED = (0.3, 0.1, 0.03)
 
 # A search whose leverage passes this has run away; finishing it would only confirm that.
 _RUNAWAY = 30 * LEVERAGE_LIMIT
@@ -64,7 +66,10 @@ class InteractiveEffects(SharedEstimator):
 
 
 def candidates(problem: Problem, treated: Bools, settings: Settings) -> list[Estimator]:
-    """Return a model for each rank asked for, or for the default ones that the data can carry."""
+    """Return a model for each rank asked for, or for the default ones that the data can carry.
+
+    Where both the rank and the ridge are open, each rank follows again under each tuned penalty.
+    """
     sample, ranks = Resample(problem), settings.ranks
     history = np.count_nonzero(problem.weight[treated.any(axis=1)], axis=1).max()
     most = max(min(_largest_rank(sample), int(history) - sample.own.shape[1]), 0)
@@ -78,7 +83,18 @@ def candidates(problem: Problem, treated: Bools, settings: Settings) -> list[Est
             f"{counted(n, kind)} and {counted(t, 'period')}, and no treated unit has more than "
             f"{counted(history, 'untreated period')}. Use r={most} or less."
         )
-    return [InteractiveEffects(r, settings.ridge) if r else FixedEffects() for r in ranks]
+    models: list[Estimator] = [
+        InteractiveEffects(r, settings.ridge) if r else FixedEffects() for r in ranks
+    ]
+    if settings.tune_ridge and settings.ridge is None and len(ranks) > 1:
+        noise = _noise(sample) * problem.scale
+        models += [InteractiveEffects(r, share * noise) for share in TUNED for r in ranks if r]
+    return models
+
+
+def _noise(sample: Resample) -> float:
+    """Return the largest singular value that FEct's residuals would have as pure noise."""
+    return float(sample.sigma * (np.sqrt(sample.n_units) + np.sqrt(len(sample.periods))))
 
 
 def _largest_rank(sample: Resample) -> int:
@@ -89,7 +105,7 @@ def _largest_rank(sample: Resample) -> int:
 
 def _climb(search: "_Search", sample: Resample) -> Shared:
     """Return the fit at the lowest acceptable rung."""
-    noise = sample.sigma * (np.sqrt(sample.n_units) + np.sqrt(len(sample.periods)))
+    noise = _noise(sample)
     for rung, share in enumerate(LADDER):
         shared, mean_leverage = search.run(share * noise, _RUNAWAY)
         # A user who cut the iterations short asked for an unconverged fit, not for a penalty.

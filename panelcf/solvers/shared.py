@@ -11,6 +11,7 @@ import numpy as np
 
 from panelcf._types import Floats, Ints
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
+from panelcf.solvers.extrapolation import Extrapolation, extrapolation
 from panelcf.solvers.problem import Problem, Resample, remainder
 from panelcf.solvers.rows import RowRegressions
 
@@ -69,6 +70,11 @@ class Shared(Solution):
 
     def leverage(self, problem: Problem) -> Floats:
         return self._regressions(problem).leverage()
+
+    def extrapolation(self, problem: Problem, shares: Floats) -> Extrapolation:
+        if not self.rank and problem.donors is None:
+            return replace(super().extrapolation(problem, shares), ratio=1.0)
+        return extrapolation(problem, *self.factor_part(problem), self.penalty, shares)
 
 
 class SharedEstimator(Estimator):

@@ -1,4 +1,4 @@
-"""Score candidate models on shared folds, and choose one."""
+"""Score candidate models on shared block or rolling folds, and choose one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from panelcf.tuning.folds import Folds
 
 @dataclass(frozen=True)
 class Scores:
-    """Each candidate's mean score, and the standard error of its gap to the best of its path."""
+    """Each candidate's mean score, and the standard error of its gap to the best."""
 
     score: Floats
     se: Floats
@@ -38,7 +38,7 @@ def cross_validate(
 ) -> Scores:
     """Choose within each path, which runs from simple to complex, then between the paths."""
     task = partial(_score_fold, paths, folds, stopping.relaxed())
-    scores = np.array(run(task, range(folds.cv.folds), execution, "Cross-validation"))
+    scores = np.array(run(task, range(folds.cv.folds or 0), execution, "Cross-validation"))
     scores = scores[np.isfinite(scores).any(axis=1)]
     if len(scores) < 2 or not np.isfinite(scores).all(axis=0).any():
         raise PanelError(

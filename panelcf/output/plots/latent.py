@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 
 from panelcf.output.plots.axes import label_axis, time_axis
-from panelcf.output.plots.style import BLUE, MARKS, RED, finish, points, reference
+from panelcf.output.plots.style import BLUE, GREY, MARKS, RED, finish, points, reference
 
 _GROUPS = {False: ("Never treated", "0.5", "o"), True: ("Ever treated", BLUE, "^")}
 
@@ -59,7 +59,7 @@ def candidates(ax: Axes, frame: pd.DataFrame, series: pd.Series) -> None:
     ticks = frame["r"].astype(str).where(~penalised, frame["lam"].map("{:.2g}".format))
     at = np.arange(len(frame))
     slant = 90 if len(methods) > 1 or len(frame) > 6 else 0
-    if len(frame) <= 20:
+    if len(frame) <= 32:
         ax.set_xticks(at, ticks.tolist())
         for tick, long in zip(ax.get_xticklabels(), penalised, strict=True):
             tick.set_rotation(slant * long)
@@ -75,6 +75,8 @@ def candidates(ax: Axes, frame: pd.DataFrame, series: pd.Series) -> None:
             ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             ax.yaxis.set_major_formatter("{x:g}")
             ax.minorticks_off()
-    chosen = frame["chosen"].to_numpy()
+    chosen, out = frame["chosen"].to_numpy(), (~frame["eligible"] & score.notna()).to_numpy()
+    if out.any():
+        ax.plot(at[out], score[out], "x", ms=9, color=GREY, zorder=4, label="Passed over")
     ax.plot(at[chosen], score[chosen], "o", ms=11, mfc="none", color=RED, label="Chosen")
     finish(ax)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from panelcf._types import Floats
-from panelcf.output.plots.axes import time_axis
+from panelcf.output.plots.axes import label_axis, time_axis
 from panelcf.output.plots.intervals import around_switch
 from panelcf.output.plots.style import (
     GREY,
@@ -85,6 +85,21 @@ def diagnosis(
     ax.set_yticks(list(ticks), list(ticks.values()))
     room = headroom(ax)
     ax.set_ylim(edge, -edge * room / (1 - room))
+
+
+def backtest(ax: Axes, frame: pd.DataFrame, preferred: str) -> None:
+    """Draw a row for each model, with its RMSE and the size of its bias."""
+    at, rmse = label_axis(ax, frame.index, upright=True), frame["rmse"]
+    bars = {"estimate": rmse, "ci_low": rmse - frame["se"], "ci_high": rmse + frame["se"]}
+    points(ax, at, pd.DataFrame(bars), label="RMSE", sideways=True)
+    ax.plot(
+        frame["bias"].abs(), at, MARKS[1].marker, ms=5, color=MARKS[1].color, label="Size of bias"
+    )
+    best = frame.index == preferred
+    ax.plot(rmse[best], at[best], "o", ms=11, mfc="none", color=RED, label="Preferred")
+    reference(ax, upright=True)
+    room = headroom(ax)
+    ax.set_ylim(len(frame) - 0.5, -0.5 - len(frame) * room / (1 - room))
 
 
 def conformal(ax: Axes, frame: pd.DataFrame, null: float, pvalue: float) -> None:

@@ -1,0 +1,206 @@
+"""How well fitted models impute untreated cells that are hidden in the shape of the treatment."""
+
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from panelcf._parallel import one_thread, run
+from panelcf._text import counted, listed, quoted
+from panelcf._types import Floats
+from panelcf.diagnostics.common import Common, common_cells
+from panelcf.effects.labelled import variable_facts
+from panelcf.errors import PanelError
+from panelcf.fitting.fit import Fit, att_shares
+from panelcf.output import plots
+from panelcf.output.chart import Chart
+from panelcf.output.formats import figure, rounded
+from panelcf.output.printable import Plottable
+from panelcf.output.sheet import Block, Sheet
+from panelcf.solvers.estimator import Estimator, Stopping
+from panelcf.solvers.extrapolation import EXTRAPOLATION_LIMIT
+from panelcf.solvers.problem import Problem
+from panelcf.tuning.losses import Errors
+from panelcf.tuning.placebos import FEW_PLACEBOS, Placebos, deal, disguise
+
+_LEGEND = (
+    "Each placebo hides some of one unit's untreated observations, and its error is their mean "
+    "outcome less their mean imputation. bias is the mean of those errors, rmse their root mean "
+    "square, and se the standard error of the gap in rmse to the best model."
+)
+
+
+class NoBacktest(PanelError):
+    """The data leave too little to hide."""
+
+
+class Backtest(Plottable):
+    """The errors of one or more fits on shared placebos. Made by `backtest`.
+
+    Attributes
+    ----------
+    preferred : str
+        The model with the lowest error, or the one that extrapolates least among those within a
+        standard error of it. One that extrapolates badly is passed over.
+    verdict : str
+        The same in a sentence.
+    notes : tuple of str
+        What else the summary says beneath its table.
+    """
+
+    _PLOT = "backtest"
+
+    def __init__(
+        self, fits: Mapping[str, Fit], tuned: Collection[str], folds: int, seed: int
+    ) -> None:
+        first, common = next(iter(fits.values())), common_cells(fits)
+        min_t0 = max(fit.options.rules.min_t0 for fit in fits.values())
+        with one_thread():
+            cells = common.y, common.fitted, common.target, common.order
+            placebos = deal(*cells, min_t0, folds, seed)
+            errors = _errors(fits, common, placebos)
+            reach = [fit.extrapolation.ratio for fit in fits.values()]
+        rmse = np.sqrt(errors.average(errors.mean**2))
+        frame = {
+            "bias": errors.average(errors.mean),
+            "rmse": rmse,
+            "se": _se(errors, int(rmse.argmin())),
+        }
+        self._frame = pd.DataFrame(frame, pd.Index(fits, name="model")).replace(np.inf, np.nan)
+        self._frame["att"] = [_att(fit) for fit in fits.values()]
+        self._frame["extrapolation"] = reach
+        self._names = first.panel.names
+        self._facts = {
+            "Placebos, control units": f"{np.count_nonzero(~errors.own):,}",
+            "Placebos, treated units": f"{np.count_nonzero(errors.own):,}",
+            "Folds": str(len(placebos.folds)),
+        }
+        self.preferred, self.verdict = _verdict(self._frame, errors)
+        self.notes = tuple(_notes(fits, tuned, common, errors))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each model's ``bias`` and ``rmse``, and the ``se`` of its gap to the best rmse.
+
+        An error is a placebo's mean outcome less its mean imputation, so ``bias`` has the sign of
+        the bias in the ATT. A model that could not be refitted has NaN.
+        """
+        return self._frame[["bias", "rmse", "se"]].copy()
+
+    def _sheet(self) -> Sheet:
+        size = float(self._frame["rmse"].min())
+        rows = [
+            [str(name), *(figure(value, size) for value in numbers), rounded(reach)]
+            for name, *numbers, reach in self._frame.itertuples()
+        ]
+        block = Block(["Model", "bias", "rmse", "se", "ATT", "extrapolation"], rows)
+        facts = variable_facts(self._names), self._facts
+        return Sheet("Backtest", facts, [block], [self.verdict, *self.notes, _LEGEND])
+
+    def _chart(self) -> Chart:
+        draw = partial(plots.verdicts.backtest, preferred=self.preferred)
+        what, height = f"Error in imputed {self._names.outcome}", 1.7 + 0.4 * len(self._frame)
+        return Chart(self.to_frame(), draw, what, "", "± SE of gap to best", True, min(height, 8))
+
+
+def _errors(fits: Mapping[str, Fit], common: Common, placebos: Placebos) -> Errors:
+    """Refit every model once for each fold."""
+    errors = None
+    if placebos.count > 1:
+        models = [(fit.estimator, fit.problem, fit.options.stopping) for fit in fits.values()]
+        task = partial(_fold_errors, models, common, placebos)
+        execution = next(iter(fits.values())).options.execution
+        errors = Errors.join(run(task, placebos.folds, execution, "Backtest"))
+    if errors is None or len(errors.weight) < 2 or not errors.finite.any():
+        raise NoBacktest(
+            "The data are too small for a backtest: fewer than two units have untreated periods "
+            "that can be hidden and imputed. A lower min_t0 or a simpler model may leave more."
+        )
+    return errors
+
+
+def _fold_errors(
+    models: list[tuple[Estimator, Problem, Stopping]], common: Common, placebos: Placebos, fold: int
+) -> Errors:
+    hidden, effects = placebos.hidden(fold), []
+    for (estimator, problem, stopping), grid in zip(models, common.grids, strict=True):
+        cells = np.zeros_like(problem.imputed)
+        cells[grid] = hidden
+        placebo = disguise(problem, cells)
+        solution = estimator.try_fit(placebo, stopping.relaxed())
+        effects.append(None if solution is None else solution.effect(placebo)[grid][hidden])
+    return placebos.errors(fold, effects)
+
+
+def _att(fit: Fit) -> float:
+    shares = att_shares(fit.sample)
+    return float(shares[shares > 0] @ fit.effect[shares > 0])
+
+
+def _se(errors: Errors, best: int) -> Floats:
+    """Return the standard error of each RMSE less that of ``best``."""
+    rmse = np.sqrt(errors.average(errors.mean**2))
+    return np.asarray(errors.gap(errors.mean**2, best)[1] / (rmse + rmse[best] + 1e-300))
+
+
+def _verdict(frame: pd.DataFrame, errors: Errors) -> tuple[str, str]:
+    """Return the model to prefer, and why."""
+    names, rmse = frame.index, frame["rmse"].fillna(np.inf).to_numpy()
+    reach = frame["extrapolation"].fillna(1).to_numpy()
+    sound = errors.finite & (reach <= max(EXTRAPOLATION_LIMIT, reach[errors.finite].min()))
+    best, *rest = sorted(np.flatnonzero(sound).tolist(), key=lambda one: rmse[one])
+    se = _se(errors, best)
+    tied = [one for one in rest if rmse[one] - rmse[best] <= se[one] + 1e-9 * rmse[best]]
+    pick = min([best, *tied], key=lambda one: reach[one])
+    text = f"Prefer {quoted(names[pick])}: "
+    if len(names) == 1:
+        text = (
+            f"{quoted(names[0])} misses a unit's mean outcome by about {figure(rmse[0])}. Add "
+            "other fits to see whether they do better."
+        )
+    elif pick != best:
+        text += (
+            f"it is within a standard error of the best, {quoted(names[best])}, and extrapolates "
+            "less."
+        )
+    elif tied:
+        text += f"its error is the lowest, though within a standard error of {listed(names[tied])}."
+    elif rest:
+        text += (
+            f"its error is {1 - rmse[best] / rmse[rest[0]]:.0%} below that of the next best, "
+            f"{quoted(names[rest[0]])}, which is more than a standard error."
+        )
+    else:
+        text += "it is the only one that the data pin down."
+    if (far := reach > EXTRAPOLATION_LIMIT).any():
+        text += (
+            f" The extrapolation of {listed(names[far], 10)} is above {EXTRAPOLATION_LIMIT:g}, so "
+            "the error for the treated may be far larger than the placebos show."
+        )
+    return str(names[pick]), text
+
+
+def _notes(
+    fits: Mapping[str, Fit], tuned: Collection[str], common: Common, errors: Errors
+) -> Iterator[str]:
+    if (count := len(errors.weight)) < FEW_PLACEBOS:
+        yield f"With only {count} placebos, the differences and their standard errors are rough."
+    if failed := [name for name, fine in zip(fits, errors.finite, strict=True) if not fine]:
+        yield f"Without the hidden observations, {listed(failed, 10)} could not be fitted."
+    shared = np.count_nonzero(common.target), np.count_nonzero(common.fitted)
+    shares = [att_shares(fit.sample) for fit in fits.values()]
+    sizes = zip(shares, (fit.problem.weight for fit in fits.values()), strict=True)
+    if any(tuple(map(np.count_nonzero, pair)) != shared for pair in sizes):
+        yield (
+            "The fits keep different rows. The placebos mimic the "
+            f"{counted(shared[0], 'treated observation')} that they share, and hide only rows "
+            "that all of them fit."
+        )
+    kept = [one[grid][common.target > 0] for one, grid in zip(shares, common.grids, strict=True)]
+    if not all(np.allclose(one / one.sum(), kept[0] / kept[0].sum(), atol=0) for one in kept):
+        yield f"The fits weight the ATT differently. The placebos follow {listed([*fits][:1])}."
+    if tuned:
+        yield (
+            f"The rank or penalty of {listed(tuned, 10)} was chosen on these data and is not "
+            "chosen again, so the error shown is a little optimistic."
+        )

@@ -1,0 +1,92 @@
+"""Try candidate models on shared placebos, and choose one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from panelcf._parallel import Execution, run
+from panelcf._types import Bools, Floats, Ints
+from panelcf.solvers.estimator import Estimator, Stopping
+from panelcf.solvers.problem import Problem
+from panelcf.tuning.cv import CV
+from panelcf.tuning.losses import Errors
+from panelcf.tuning.placebos import Placebos, disguise
+from panelcf.tuning.search import Scores, fit_path
+
+# Scores that differ by less than this share differ by the solvers' tolerance.
+_SAME = 1e-3
+
+
+@dataclass(frozen=True)
+class Field:
+    """What the fits to the whole sample say about C candidates.
+
+    Attributes
+    ----------
+    rank : (C,)
+    plain : (C,) bool
+        Whether the fit is least squares.
+    eligible : (C,) bool
+        Whether it may be chosen.
+    """
+
+    rank: Ints
+    plain: Bools
+    eligible: Bools
+
+
+def try_out(
+    paths: Sequence[Sequence[Estimator]],
+    problem: Problem,
+    placebos: Placebos,
+    stopping: Stopping,
+    execution: Execution,
+) -> Errors:
+    """Refit every candidate without each fold's placebos, and return their errors."""
+    task = partial(_fold_errors, paths, problem, placebos, stopping.relaxed())
+    return Errors.join(run(task, placebos.folds, execution, "Cross-validation"))
+
+
+def _fold_errors(
+    paths: Sequence[Sequence[Estimator]],
+    problem: Problem,
+    placebos: Placebos,
+    stopping: Stopping,
+    fold: int,
+) -> Errors:
+    hidden = placebos.hidden(fold)
+    problem = disguise(problem, hidden)
+    fits = (one for path in paths for one in fit_path(path, problem, stopping))
+    effects = [None if fit is None else fit.effect(problem)[hidden] for fit in fits]
+    return placebos.errors(fold, effects)
+
+
+def judge(errors: Errors, field: Field, cv: CV, size: float, scale: float) -> Scores:
+    """Choose the best eligible candidate, unless least squares ties with it.
+
+    The best must beat each least-squares fit by a standard error, on the units' means and on single
+    cells. A penalty trades variance for bias, and only the variance averages out, so it must also
+    beat least squares of its own rank on an average of ``size`` units, which is what the ATT is.
+    ``scale`` is the size of FEct's residuals.
+    """
+    geometric, floor = cv.criterion == "gmspe", 1e-10 * scale**2
+    losses = [one + floor for one in (errors.mean**2, errors.square)]
+    losses = [np.log(one) for one in losses] if geometric else losses
+    score = np.exp(errors.average(losses[0])) if geometric else errors.average(losses[0])
+    chosen = best = int(
+        (field.eligible & (score <= score[field.eligible].min() * (1 + _SAME))).argmax()
+    )
+
+    def ties(loss: Floats) -> Bools:
+        gap, se = errors.gap(loss, best)
+        return field.eligible & field.plain & (gap <= se)
+
+    if cv.rule == "1se":
+        tied = ties(losses[0]) | ties(losses[1])
+        tied |= ties(errors.pooled(size)) & (field.rank == field.rank[best])
+        if tied.any():
+            chosen = int(np.flatnonzero(tied)[field.rank[tied].argmin()])
+    se = errors.gap(losses[0], best)[1]
+    return Scores(score, se * score if geometric else se, chosen)
