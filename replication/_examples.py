@@ -2,6 +2,8 @@
 
 from _harness import at_least
 
+from panelcf import CV
+
 ESTIMATORS = {"FEct": "fe", "IFEct": "ife", "MC": "mc"}
 
 
@@ -12,11 +14,11 @@ def fit_options(given, se=True):
 
 
 def fit_each(record, model, own, **options):
-    """Fit the three estimators with ``options``, and each with its entry in ``own``."""
+    """Fit the three estimators by the paper's scheme, each with its entry in ``own``."""
     fits = {}
     for label, method in ESTIMATORS.items():
         with record.noting(label):
-            fits[label] = model.fit(method, **own.get(label, {}), **options)
+            fits[label] = model.fit(method, cv=CV(), **own.get(label, {}), **options)
     return fits
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from _examples import add_att, compare_tests, fit_each, fit_options, side_by_side
 from _harness import command, read_columns, run
 
-from panelcf import Fect, fect, panelview
+from panelcf import CV, Fect, fect, panelview
 
 OUTCOME, TREATMENT, INDEX = "logSgwaPercap", "treat", ["councilnumber", "year"]
 FORMULA = f"{OUTCOME} ~ {TREATMENT}"
@@ -65,7 +65,9 @@ def replicate(given, record):
     record.add("Years", data["year"].nunique(), "21")
     model = Fect(FORMULA, data, INDEX, **fit_options(given))
     with record.noting("MC"):
-        searched = fect(FORMULA, data, INDEX, "mc", min_t0=4, **fit_options(given, se=False))
+        searched = fect(
+            FORMULA, data, INDEX, "mc", min_t0=4, cv=CV(), **fit_options(given, se=False)
+        )
     record.add("TWFE: coefficient", searched.twfe().params[TREATMENT], "below 0")
     tuning = {"IFEct": {"r": 2}, "MC": {"lam": searched.lam}}
     fits = analyse(record, model, tuning, removed=0)

@@ -5,7 +5,7 @@ from _harness import at_least, run
 from _montecarlo import STYLES, add_mean, draw_means, repeat, sample_model, study_command
 from matplotlib.ticker import LogLocator
 
-from panelcf import datasets
+from panelcf import CV, datasets
 
 MOST_FACTORS, TOLERANCE = 9, 1e-3
 TRUE, SEARCHED, MC, EARLY = LABELS = (
@@ -44,8 +44,8 @@ def prediction_errors(seed, r, sigma, max_rank):
         return data.assign(v=values).pivot(index="unit", columns="time", values="v").to_numpy()
 
     treated, truth = grid(data["d"] == 1), grid(data["y0"])
-    searched = model.fit("ife", r=(0, max_rank)) if max_rank else None
-    fits = model.fit("ife", r=r), searched, model.fit("mc")
+    searched = model.fit("ife", r=(0, max_rank), cv=CV()) if max_rank else None
+    fits = model.fit("ife", r=r), searched, model.fit("mc", cv=CV())
     predictions = [np.nan if fit is None else grid(fit.fittedvalues) for fit in fits]
     predictions.append(em(grid(data["y"]), treated, grid(model.fit().fittedvalues), r))
     errors = [np.mean((predicted - truth)[treated] ** 2) for predicted in predictions]

@@ -4,13 +4,13 @@ from _examples import add_att, add_max_rank, add_test, fit_options, side_by_side
 from _harness import command, run
 from scipy.special import fdtrc
 
-from panelcf import Fect, datasets, panelview
+from panelcf import CV, Fect, datasets, panelview
 
 FORMULA, INDEX = "nat_rate_ord ~ indirect", ["bfs", "year"]
 
 
 def add_cross_validation(given, record, data):
-    model = Fect(FORMULA, data, INDEX, min_t0=5, **fit_options(given, se=False))
+    model = Fect(FORMULA, data, INDEX, min_t0=5, cv=CV(), **fit_options(given, se=False))
     ife, mc = model.fit("ife", r=(0, given.max_rank)), model.fit("mc")
     for label, fit in (("IFEct", ife), ("MC", mc)):
         record.add(f"{label}: factors chosen", fit.r, "0")

@@ -5,7 +5,7 @@ import warnings
 import pandas as pd
 import pytest
 
-from panelcf import IdentificationWarning, fect
+from panelcf import CV, IdentificationWarning, fect
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelcf.DroppedDataWarning")
 
@@ -41,15 +41,18 @@ def test_the_automatic_ridge(fit, name, r):
     assert tight.converged
     assert res.cells.query("treated")["leverage"].mean() <= 10
     assert (res.resid - tight.resid).abs().max() < 1e-3 * res._fit.sample.sigma
-    assert sum(one.category is IdentificationWarning for one in caught) == 2 * (res.ridge > 0)
+    doubtful = res.ridge > 0 or res.extrapolation > 16
+    assert sum(one.category is IdentificationWarning for one in caught) == 2 * doubtful
 
 
 def test_cross_validation_finds_the_simulated_rank(fit):
-    assert sum(fit("simdata", "ife", se=False, seed=seed).r == 2 for seed in range(20)) >= 16
+    fits = [fit("simdata", "ife", se=False, seed=seed) for seed in range(20)]
+    assert sum((res.r, res.ridge) == (2, 0) for res in fits) >= 16
 
 
-def test_cross_validation_finds_no_swiss_factor(fit):
-    assert fit("hh2019", "ife", se=False).r == 0
+@pytest.mark.parametrize("cv", [None, CV()])
+def test_cross_validation_finds_no_swiss_factor(fit, cv):
+    assert fit("hh2019", "ife", se=False, cv=cv).r == 0
 
 
 def test_ife_draws_are_converged(fit):

@@ -103,8 +103,7 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
         names = fit.panel.names
         covariates = [names.covariates[j] for j in sample.covariates]
         said += choice.notes
-        said += announce(notes.about_solution(fit))
-        said += announce(notes.about_extrapolation(fit))
+        said += announce(notes.about_model(fit))
         said += announce(reliability.about_inference(fit, att))
         said += announce(reliability.about_slopes(fit, slopes, covariates))
     index, estimates = pd.Index([names.treatment, *covariates]), Estimates.join([att, slopes])

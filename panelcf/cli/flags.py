@@ -114,8 +114,11 @@ FLAGS = {
     for group in _GROUPS
     for key in group.flags
 }
-#: The options that belong to one fit alone, and do not pass to its rivals in a backtest.
-OWN = frozenset({"method", "r", "lam", "ridge", "cv", *_INFERENCE} - {"seed", "cluster"})
+#: What a rival in a backtest does not take over from the fit: its tuning and its inference.
+AS_RIVAL = {"se": False} | {
+    key: inspect.signature(fect).parameters[key].default
+    for key in ("r", "lam", "ridge", "cv", "vartype", "nboots", "ci_method")
+}
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from typing import TextIO
 
 from panelcf import datasets
 from panelcf.cli import export
-from panelcf.cli.flags import FLAGS, OWN, RIVALS, STDOUT, Command, UsageError, parse
+from panelcf.cli.flags import AS_RIVAL, FLAGS, RIVALS, STDOUT, Command, UsageError, parse
 from panelcf.diagnostics.backtest import Backtest, NoBacktest
 from panelcf.diagnostics.diagnose import Diagnosis
 from panelcf.errors import PanelError, PanelWarning
-from panelcf.model import Fect
+from panelcf.model import fect
 from panelcf.output import plots
 from panelcf.output.saving import PAGES, PICTURES, destination, save
 from panelcf.panel.table import Table
@@ -60,11 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(command: Command) -> None:
     files = _files(command)
-    own = {key: value for key, value in command.fitting.items() if key in OWN}
-    shared = {key: value for key, value in command.fitting.items() if key not in OWN}
-    model = Fect(command.formula, _data(command), command.index, **shared)
-    res = model.fit(**own)
-    tried = None if command.rivals is None else _backtest(model, res, command.rivals)
+    res = fect(command.formula, _data(command), command.index, **command.fitting)
+    tried = None if command.rivals is None else _backtest(res, command.rivals)
     diagnosis = _diagnosis(res) if command.diagnose else None
     writers = {"json": export.as_json, "csv": export.as_csv}
     if printed := [kind for kind in writers if command.outputs.get(kind) == STDOUT]:
@@ -123,7 +120,7 @@ def _diagnosis(res: FectResults) -> Diagnosis | None:
     return diagnosis
 
 
-def _backtest(model: Fect, res: FectResults, rivals: Sequence[str]) -> Backtest | None:
+def _backtest(res: FectResults, rivals: Sequence[str]) -> Backtest | None:
     """Each rival is tuned by default. One that cannot be fitted is left out, with the reason."""
     fits = {METHODS[res.method].title: res}
     for method in dict.fromkeys(rivals or [one for one in RIVALS if one != res.method]):
@@ -132,7 +129,7 @@ def _backtest(model: Fect, res: FectResults, rivals: Sequence[str]) -> Backtest 
             with warnings.catch_warnings():
                 # They would read as warnings about the fit that was asked for.
                 warnings.simplefilter("ignore", PanelWarning)
-                fits[title + ", default" * (title in fits)] = model.fit(method, se=False)
+                fits[title + ", default" * (title in fits)] = res.model.fit(method, **AS_RIVAL)
         except PanelError as reason:
             _tell(f"warning: The backtest leaves out {title}. {reason}")
     try:

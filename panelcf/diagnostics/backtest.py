@@ -138,9 +138,10 @@ def _att(fit: Fit) -> float:
 
 
 def _se(errors: Errors, best: int) -> Floats:
-    """Return the standard error of each RMSE less that of ``best``."""
-    rmse = np.sqrt(errors.average(errors.mean**2))
-    return np.asarray(errors.gap(errors.mean**2, best)[1] / (rmse + rmse[best] + 1e-300))
+    """Return the standard error of each RMSE less that of ``best``, by the delta method."""
+    squares = errors.mean**2
+    with np.errstate(invalid="ignore"):
+        return errors.gap(squares / (2 * np.sqrt(errors.average(squares)) + 1e-300), best)[1]
 
 
 def _verdict(frame: pd.DataFrame, errors: Errors) -> tuple[str, str]:

@@ -135,8 +135,8 @@ class ConformalTest(Check):
         fit, whole = self._fit, self._whole
         if fit.shrunk:
             yield Note(
-                "Matrix completion leaves part of the factors in its residuals, so this test "
-                'rejects too often. Use method="ife" or "gsynth" for it.',
+                f"{fit.shrunk} leaves part of the factors in its residuals, so this test rejects "
+                'too often. Use method="ife" or "gsynth" for it, with a fixed r.',
                 InferenceWarning,
             )
         if fit.clustered:

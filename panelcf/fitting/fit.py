@@ -166,10 +166,11 @@ class Fit:
         return self.n_clusters < len(self.panel.units)
 
     @property
-    def shrunk(self) -> bool:
-        """Whether the fit has factors that matrix completion or a tuned ridge has shrunk."""
+    def shrunk(self) -> str:
+        """What has shrunk the factors for the sake of prediction; empty if nothing has."""
         tuned = getattr(self.estimator, "ridge", None) != self.options.candidates.settings.ridge
-        return (self.lam is not None or tuned) and self.solution.rank > 0
+        cause = "Matrix completion" if self.lam is not None else "The tuned ridge" * tuned
+        return cause if self.solution.rank else ""
 
     @property
     def tally(self) -> Tally:

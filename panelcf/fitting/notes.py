@@ -1,6 +1,7 @@
 """Notes on what a fit left out, and on how well its imputed values are pinned down."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -118,22 +119,37 @@ def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:
         )
 
 
-def about_extrapolation(fit: Fit) -> Iterator[Note]:
-    """Warn if the untreated data say little about the average that the ATT is measured from."""
+def about_model(fit: Fit) -> Iterator[Note]:
+    """Like `about_solution`, for the main fit, whose ATT a factor model may also fail to pin down.
+
+    Leverage and extrapolation are two signs of one trouble, so they share one warning.
+    """
+    notes, reach = list(about_solution(fit)), _about_extrapolation(fit)
+    for note in notes:
+        if reach and note.category is IdentificationWarning:
+            yield replace(note, text=f"{note.text} {reach}")
+            reach = ""
+        else:
+            yield note
+    if reach:
+        yield Note(reach, IdentificationWarning)
+
+
+def _about_extrapolation(fit: Fit) -> str:
+    if not isinstance(fit.estimator, InteractiveEffects):
+        return ""
     reach, panel, candidates = fit.extrapolation, fit.panel, fit.options.candidates
     if not reach.ratio > EXTRAPOLATION_LIMIT:
-        return
-    cures = ["a lower r" if fit.lam is None else "a larger lam"] * (fit.solution.rank > 0)
-    cures += ['method="ife"'] * (fit.problem.donors is not None)
+        return ""
+    cures = ["a lower r", *['method="ife"'] * (fit.problem.donors is not None)]
     if candidates.settings != Settings() or candidates.cv.method != "placebo":
         cures.append("the default cross-validation, which passes over such models")
-    yield Note(
+    return (
         f"The model extrapolates badly: its imputed average has {reach.ratio:,.0f} times the "
         f"variance of FEct's (limit {EXTRAPOLATION_LIMIT:g}), so the ATT may be far off. The "
         f"largest parts come from {_largest('unit', panel.units, reach.by_unit)}, and from "
-        f"{_largest('period', panel.periods, reach.by_period)}. "
-        f"Try {', or '.join(cures) or 'another method'}. backtest() compares fits.",
-        IdentificationWarning,
+        f"{_largest('period', panel.periods, reach.by_period)}. Try {', or '.join(cures)}, and "
+        "compare the fits with backtest()."
     )
 
 

@@ -102,8 +102,8 @@ def about_inference(fit: Fit, estimate: Estimates, what: str = "the ATT") -> Ite
         )
     if variance.vartype and fit.shrunk:
         yield Note(
-            f"{'The ridge penalty' if fit.lam is None else 'Matrix completion'} shrinks the factors, "
-            f"and so leaves some of their confounding in {what}. The interval does not allow for that bias."
+            f"{fit.shrunk} shrinks the factors, and so leaves some of their confounding in {what}. "
+            "The interval does not allow for that bias."
         )
     lost = int(np.isnan(estimate.spread.draws[:, 0]).sum())
     if tally.total and lost:

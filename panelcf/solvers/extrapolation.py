@@ -15,8 +15,8 @@ from panelcf.solvers.additive import Additive
 from panelcf.solvers.problem import Problem
 from panelcf.solvers.rows import RowRegressions
 
-#: The largest ratio that counts as pinned down: a standard error about three times FEct's.
-EXTRAPOLATION_LIMIT = 10.0
+#: The largest ratio that counts as pinned down: a standard error four times FEct's.
+EXTRAPOLATION_LIMIT = 16.0
 
 _TOLERANCE, _MOST_STEPS = 1e-10, 500
 # A weight that keeps a unit on the grid of a regression, but gives it no say.

@@ -23,7 +23,7 @@ LEVERAGE_LIMIT = 10.0
 #: Penalties, in units of sigma * (sqrt(N) + sqrt(T)), the largest singular value of pure noise.
 LADDER = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 #: Those that compete with least squares in cross-validation, in the same units.
-TUNED = (0.3, 0.1, 0.03)
+TUNED = (0.3, 0.1)
 
 # A search whose leverage passes this has run away; finishing it would only confirm that.
 _RUNAWAY = 30 * LEVERAGE_LIMIT

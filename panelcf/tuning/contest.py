@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from panelcf._parallel import Execution, run
-from panelcf._types import Bools, Floats, Ints
+from panelcf._types import Bools, Ints
 from panelcf.solvers.estimator import Estimator, Stopping
 from panelcf.solvers.problem import Problem
 from panelcf.tuning.cv import CV
@@ -66,27 +66,20 @@ def _fold_errors(
 def judge(errors: Errors, field: Field, cv: CV, size: float, scale: float) -> Scores:
     """Choose the best eligible candidate, unless least squares ties with it.
 
-    The best must beat each least-squares fit by a standard error, on the units' means and on single
-    cells. A penalty trades variance for bias, and only the variance averages out, so it must also
-    beat least squares of its own rank on an average of ``size`` units, which is what the ATT is.
+    The score is the placebos' mean squared error, and a tie is a gap within its standard error. A
+    penalty trades variance for bias, and only the variance averages out. So the best must also beat
+    least squares of its own rank on an average of ``size`` units, which is what the ATT is.
     ``scale`` is the size of FEct's residuals.
     """
-    geometric, floor = cv.criterion == "gmspe", 1e-10 * scale**2
-    losses = [one + floor for one in (errors.mean**2, errors.square)]
-    losses = [np.log(one) for one in losses] if geometric else losses
-    score = np.exp(errors.average(losses[0])) if geometric else errors.average(losses[0])
-    chosen = best = int(
-        (field.eligible & (score <= score[field.eligible].min() * (1 + _SAME))).argmax()
-    )
-
-    def ties(loss: Floats) -> Bools:
-        gap, se = errors.gap(loss, best)
-        return field.eligible & field.plain & (gap <= se)
-
+    geometric, loss = cv.criterion == "gmspe", errors.square + 1e-10 * scale**2
+    loss = np.log(loss) if geometric else loss
+    score = np.exp(errors.average(loss)) if geometric else errors.average(loss)
+    lowest = field.eligible & (score <= score[field.eligible].min() * (1 + _SAME))
+    chosen = best = int(lowest.argmax())
+    gap, se = errors.gap(loss, best)
     if cv.rule == "1se":
-        tied = ties(losses[0]) | ties(losses[1])
-        tied |= ties(errors.pooled(size)) & (field.rank == field.rank[best])
-        if tied.any():
+        pooled_gap, pooled_se = errors.gap(errors.pooled(size), best)
+        tied = (gap <= se) | ((pooled_gap <= pooled_se) & (field.rank == field.rank[best]))
+        if (tied := tied & field.eligible & field.plain).any():
             chosen = int(np.flatnonzero(tied)[field.rank[tied].argmin()])
-    se = errors.gap(losses[0], best)[1]
     return Scores(score, se * score if geometric else se, chosen)

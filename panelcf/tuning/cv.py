@@ -16,8 +16,8 @@ class CV:
     ----------
     method : {"block", "rolling", "placebo"}
         ``"placebo"`` is the scheme of `backtest`, and what `fect` uses unless it is given a
-        ``CV``: it hides cells in the shape of the real treatment, and scores each unit's mean
-        error. ``"block"``, the paper's scheme, hides runs of untreated cells of ever-treated units.
+        ``CV``: it hides cells in the shape of the real treatment.
+        ``"block"``, the paper's scheme, hides runs of untreated cells of ever-treated units.
         ``"rolling"`` picks a point in a unit's untreated history, scores the cells that follow
         and hides everything after them, so that it always predicts forward in time.
     folds : int, optional
@@ -31,7 +31,8 @@ class CV:
         Cells that are hidden but not scored, which guards against serial correlation: this many
         at each end of a run (block), or before it (rolling).
     criterion : {"mspe", "gmspe"}
-        The mean or the geometric mean of the squared prediction errors.
+        The mean or the geometric mean of the squared prediction errors. With placebos, the
+        geometric mean is over each one's mean square.
     rule : {"1se", "min"}
         ``"1se"`` takes the simplest candidate within one standard error of the best, on paired
         differences; with placebos, the simplest without a penalty. ``"min"`` takes the best.

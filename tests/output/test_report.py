@@ -59,7 +59,7 @@ def test_it_follows_the_checklist_with_the_right_numbers(full):
     res, _, html = full
     assert re.findall(r"<h2>\d\. (.*?)</h2>", html) == [
         *("Treatment status", "Outcomes", "What was dropped", "Estimates", "Event study"),
-        *("Diagnostics", "Warnings and notes", "To repeat this analysis"),
+        *("Backtest", "Diagnostics", "Warnings and notes", "To repeat this analysis"),
     ]
     text = unescape(html)
     assert f"at {res.att:.4f}, with a standard error of {res.bse['d']:.4f}" in text
