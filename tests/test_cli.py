@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import HANG
+from support import HANG, quietly
 
 import panelcf
 from panelcf import CV, cli, datasets, fect, read_panel
@@ -273,3 +273,32 @@ def test_ctrl_c_leaves_no_worker_and_no_file(send, share):
         time.sleep(0.05)
     assert sorted(os.listdir()) == ["out.html", "panel.csv"]
     assert Path("out.html").read_text() == "old"
+
+
+def test_the_backtest_is_printed_and_saved(run, data):
+    flags = "--method ife --r 2 --weights w --vartype jackknife --seed 3 --backtest fe mc"
+    status, out, _ = run(f"{PANEL} {flags} --json a.json --csv a.csv")
+    shared = {"index": ["unit", "time"], "weights": "w", "seed": 3, "se": False}
+    models = {"IFEct": {"method": "ife", "r": 2}, "FEct": {}, "MC": {"method": "mc"}}
+    fits = {
+        name: quietly(fect, "y ~ d + x1", data, **shared, **own) for name, own in models.items()
+    }
+    tried = panelcf.backtest(fits, seed=3)
+    frame, document = tried.to_frame(), strict(Path("a.json").read_text())
+    assert status == 0
+    assert str(tried) in out
+    assert document["extrapolation"] == fits["IFEct"].extrapolation
+    assert {row["term"]: row["bias"] for row in document["backtest"]} == frame["bias"].to_dict()
+    rows = [row for row in csv.reader(Path("a.csv").read_text().splitlines()) if "rmse" in row[0]]
+    assert [(float(row[2]), float(row[3])) for row in rows] == [
+        *zip(frame.rmse, frame.se, strict=True)
+    ]
+    assert [row[1] for row in rows if row[-1] == "preferred"] == [tried.preferred]
+
+
+def test_a_rival_that_cannot_be_fitted_is_left_out(run, data):
+    data[data.groupby("unit")["d"].transform("max") == 1].to_csv("panel.csv", index=False)
+    status, out, err = run(f"{PANEL} --no-se --backtest gsynth")
+    assert status == 0
+    assert "The backtest leaves out gsynth" in err
+    assert "Backtest" in out

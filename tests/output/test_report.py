@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from support import HANG
 
-from panelcf import CV, PanelError, datasets, fect
+from panelcf import CV, PanelError, backtest, datasets, fect
 from panelcf.output import page
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelcf.PanelWarning")
@@ -97,6 +97,15 @@ def test_cross_validation_without_standard_errors(data, report):
     assert "The tests need standard errors" in html
     assert "each candidate model" in html
     pd.testing.assert_frame_equal(repeat(html, data).cv_table, res.cv_table)
+
+
+def test_the_backtest(data, report):
+    fe, mc = (fect(f"`{OUTCOME}` ~ d", data, INDEX, m, min_t0=5, se=False) for m in ("fe", "mc"))
+    assert backtest({"FEct": fe, "MC": mc}).verdict in unescape(report(mc))
+    assert '"mine"' in unescape(report(fe, backtest=backtest({"mine": mc})))
+    assert "The backtest was not run." in report(fe, backtest=False)
+    with pytest.raises(PanelError, match="backtest"):
+        report(fe, backtest=[mc])
 
 
 def test_one_treated_unit(report):
