@@ -46,7 +46,7 @@ class FitAttributes(Inferential):
     def extrapolation(self) -> float:
         """The variance of the imputed average under the fitted model, over FEct's on those cells.
 
-        It is 1 for FEct. Above 16 the data do not pin the ATT down, and a factor model warns.
+        It is 1 for FEct. Above 16 the data do not pin a factor model's ATT down, and it warns.
         """
         return self._fit.extrapolation.ratio
 

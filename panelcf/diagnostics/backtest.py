@@ -42,7 +42,7 @@ class Backtest(Plottable):
     ----------
     preferred : str
         The model with the lowest error, or the one that extrapolates least among those within a
-        standard error of it. One that extrapolates badly is passed over.
+        standard error of it. A factor model that extrapolates badly is passed over.
     verdict : str
         The same in a sentence.
     notes : tuple of str
@@ -76,7 +76,8 @@ class Backtest(Plottable):
             "Placebos, treated units": f"{np.count_nonzero(errors.own):,}",
             "Folds": str(len(placebos.folds)),
         }
-        self.preferred, self.verdict = _verdict(self._frame, errors)
+        limited = [fit.estimator.can_overreach for fit in fits.values()]
+        self.preferred, self.verdict = _verdict(self._frame, errors, limited)
         self.notes = tuple(_notes(fits, tuned, common, errors))
 
     def to_frame(self) -> pd.DataFrame:
@@ -144,11 +145,12 @@ def _se(errors: Errors, best: int) -> Floats:
         return errors.gap(squares / (2 * np.sqrt(errors.average(squares)) + 1e-300), best)[1]
 
 
-def _verdict(frame: pd.DataFrame, errors: Errors) -> tuple[str, str]:
+def _verdict(frame: pd.DataFrame, errors: Errors, limited: list[bool]) -> tuple[str, str]:
     """Return the model to prefer, and why."""
     names, rmse = frame.index, frame["rmse"].fillna(np.inf).to_numpy()
     reach = frame["extrapolation"].fillna(1).to_numpy()
-    sound = errors.finite & (reach <= max(EXTRAPOLATION_LIMIT, reach[errors.finite].min()))
+    held = np.where(limited, reach, 0)
+    sound = errors.finite & (held <= max(EXTRAPOLATION_LIMIT, held[errors.finite].min()))
     best, *rest = sorted(np.flatnonzero(sound).tolist(), key=lambda one: rmse[one])
     se = _se(errors, best)
     tied = [one for one in rest if rmse[one] - rmse[best] <= se[one] + 1e-9 * rmse[best]]
@@ -173,7 +175,7 @@ def _verdict(frame: pd.DataFrame, errors: Errors) -> tuple[str, str]:
         )
     else:
         text += "it is the only one that the data pin down."
-    if (far := reach > EXTRAPOLATION_LIMIT).any():
+    if (far := held > EXTRAPOLATION_LIMIT).any():
         text += (
             f" The extrapolation of {listed(names[far], 10)} is above {EXTRAPOLATION_LIMIT:g}, so "
             "the error for the treated may be far larger than the placebos show."

@@ -82,7 +82,7 @@ def choose(sample: Sample, options: Options) -> Choice:
         scores = cross_validate(list(paths.values()), folds, options.stopping, options.execution)
         eligible = np.isfinite(scores.score)
     else:
-        eligible = _eligible(table, fits, errors.finite)
+        eligible = _eligible(table, fits, errors.finite, [one.can_overreach for _, one in models])
         plain = np.array([one is not None and not (one.penalty and one.rank) for one in fits])
         size = 1 / float(np.sum(att_shares(sample).sum(axis=1) ** 2))
         field = Field(table["r"].to_numpy(), plain, eligible)
@@ -136,13 +136,16 @@ def _row(method: str, model: Estimator, fit: Solution | None, sample: Sample) ->
     }
 
 
-def _eligible(table: pd.DataFrame, fits: list[Solution | None], scored: Bools) -> Bools:
+def _eligible(
+    table: pd.DataFrame, fits: list[Solution | None], scored: Bools, limited: list[bool]
+) -> Bools:
     """Mark the scored candidates that the data pin down, or else the one that comes nearest.
 
     Placebos on other units cannot show how far a model must reach for the treated themselves.
     """
     sound = np.array([one is not None and one.converged and not one.rung for one in fits])
-    reach = table["extrapolation"].fillna(0).where(table["att"].notna(), np.inf).to_numpy(float)
+    reach = np.where(limited, table["extrapolation"].fillna(0), 0)
+    reach = np.where(table["att"].notna(), reach, np.inf)
     pool = scored & sound if (scored & sound).any() else scored
     return np.asarray(pool & (reach <= max(EXTRAPOLATION_LIMIT, reach[pool].min())))
 

@@ -136,7 +136,7 @@ def about_model(fit: Fit) -> Iterator[Note]:
 
 
 def _about_extrapolation(fit: Fit) -> str:
-    if not isinstance(fit.estimator, InteractiveEffects):
+    if not fit.estimator.can_overreach:
         return ""
     reach, panel, candidates = fit.extrapolation, fit.panel, fit.options.candidates
     if not reach.ratio > EXTRAPOLATION_LIMIT:

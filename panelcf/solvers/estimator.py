@@ -6,6 +6,7 @@ estimator; one with more structure may do better.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -96,6 +97,9 @@ class Solution(ABC):
 
 class Estimator(ABC):
     """A way to impute untreated outcomes: a frozen dataclass whose fields are its settings."""
+
+    #: Whether its imputations can run away, so that it is held to the limit on extrapolation.
+    can_overreach: ClassVar[bool] = False
 
     @abstractmethod
     def fit(

@@ -50,6 +50,8 @@ class InteractiveEffects(SharedEstimator):
     r: int
     ridge: float | None = None
 
+    can_overreach = True
+
     def solve(self, sample: Resample, stopping: Stopping, start: Floats | None) -> Shared:
         if self.r == 0 or sample.sigma <= 1e-12:
             additive = FixedEffects().solve(sample, stopping, start)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import fit, least_squares, make_panel, quietly, two_way_design
 
-from panelcf import CV, PanelError
+from panelcf import CV, PanelError, backtest
 from panelcf.fitting.fit import att_shares
 from panelcf.panel.order import data_order
 from panelcf.tuning.contest import Field, judge
@@ -100,6 +100,17 @@ def test_weak_factors_get_a_penalty_that_can_be_given_back():
 def test_only_the_default_scheme_tunes_an_open_ridge(options):
     table = quietly(fit, drifting(), method="ife", r=(0, 2), **options).cv_table
     assert table["r"].tolist() == [0, 1, 2]
+
+
+def test_matrix_completion_is_not_held_to_the_limit_on_extrapolation():
+    data = drifting()
+    res = fit(data, method="mc", lam=[0.01, 1e-4])
+    assert res.cv_table["eligible"].all()
+    assert res.lam == 1e-4
+    assert res.extrapolation > 16
+    tried = backtest({"fe": fit(data), "mc": res})
+    assert tried.preferred == "mc"
+    assert "extrapolation of" not in tried.verdict
 
 
 def test_the_choice_depends_on_the_untreated_data_alone():
