@@ -136,7 +136,8 @@ def test_an_undetermined_fit_is_penalised_with_a_warning():
     assert res.ridge > 0
     assert res.cells.query("treated")["leverage"].mean() <= 10
     assert "ridge penalty" in str(res.summary())
-    again = fit(late_factor(), method="ife", r=1, ridge=res.ridge)
+    with pytest.warns(IdentificationWarning, match="extrapolates badly"):
+        again = fit(late_factor(), method="ife", r=1, ridge=res.ridge)
     assert again.att == pytest.approx(res.att, abs=1e-5)
 
 
