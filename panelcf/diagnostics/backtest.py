@@ -12,14 +12,14 @@ from panelcf._types import Floats
 from panelcf.diagnostics.common import Common, common_cells
 from panelcf.effects.labelled import variable_facts
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Fit, att_shares
+from panelcf.fitting.fit import Fit, att_shares, average
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import figure, rounded
 from panelcf.output.printable import Plottable
 from panelcf.output.sheet import Block, Sheet
 from panelcf.solvers.estimator import Estimator, Stopping
-from panelcf.solvers.extrapolation import EXTRAPOLATION_LIMIT
+from panelcf.solvers.extrapolation import EXTRAPOLATION_LIMIT, within_limit
 from panelcf.solvers.problem import Problem
 from panelcf.tuning.losses import Errors
 from panelcf.tuning.placebos import FEW_PLACEBOS, Placebos, deal, disguise
@@ -134,8 +134,7 @@ def _fold_errors(
 
 
 def _att(fit: Fit) -> float:
-    shares = att_shares(fit.sample)
-    return float(shares[shares > 0] @ fit.effect[shares > 0])
+    return float(average(fit.panel, fit.sample.treated).of(fit.effect)[0])
 
 
 def _se(errors: Errors, best: int) -> Floats:
@@ -150,7 +149,7 @@ def _verdict(frame: pd.DataFrame, errors: Errors, limited: list[bool]) -> tuple[
     names, rmse = frame.index, frame["rmse"].fillna(np.inf).to_numpy()
     reach = frame["extrapolation"].fillna(1).to_numpy()
     held = np.where(limited, reach, 0)
-    sound = errors.finite & (held <= max(EXTRAPOLATION_LIMIT, held[errors.finite].min()))
+    sound = within_limit(held, errors.finite)
     best, *rest = sorted(np.flatnonzero(sound).tolist(), key=lambda one: rmse[one])
     se = _se(errors, best)
     tied = [one for one in rest if rmse[one] - rmse[best] <= se[one] + 1e-9 * rmse[best]]

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from panelcf._text import counted
-from panelcf._types import Bools
+from panelcf._types import Bools, Floats
 from panelcf.fitting.fit import att_shares, average, solve
 from panelcf.fitting.sample import Sample
+from panelcf.inference.averages import Average
 from panelcf.options import Options
 from panelcf.panel.order import data_order
 from panelcf.solvers.estimator import Estimator, Settings, Solution
-from panelcf.solvers.extrapolation import EXTRAPOLATION_LIMIT
+from panelcf.solvers.extrapolation import within_limit
 from panelcf.solvers.methods import METHODS
+from panelcf.solvers.problem import Problem
 from panelcf.tuning.contest import Field, judge, try_out
 from panelcf.tuning.cv import CV
 from panelcf.tuning.folds import Folds
@@ -74,7 +77,9 @@ def choose(sample: Sample, options: Options) -> Choice:
 
     relaxed = options.stopping.relaxed()
     fits = [solution for path in paths.values() for solution in fit_path(path, problem, relaxed)]
-    rows = [_row(*model, solution, sample) for model, solution in zip(models, fits, strict=True)]
+    shares = att_shares(sample)
+    describe = partial(_row, problem, average(sample.panel, sample.treated), shares)
+    rows = [describe(*model, solution) for model, solution in zip(models, fits, strict=True)]
     table = pd.DataFrame(rows, columns=_COLUMNS)
     if errors is None:
         panel, min_t0 = sample.panel, options.rules.min_t0
@@ -84,12 +89,12 @@ def choose(sample: Sample, options: Options) -> Choice:
     else:
         eligible = _eligible(table, fits, errors.finite, [one.can_overreach for _, one in models])
         plain = np.array([one is not None and not (one.penalty and one.rank) for one in fits])
-        size = 1 / float(np.sum(att_shares(sample).sum(axis=1) ** 2))
+        size = 1 / float(np.sum(shares.sum(axis=1) ** 2))
         field = Field(table["r"].to_numpy(), plain, eligible)
         scores = judge(errors, field, cv, size, problem.scale)
     method, estimator = models[scores.chosen]
     final = solve(estimator, problem, options.stopping)
-    rows[scores.chosen] = _row(method, estimator, final, sample)
+    rows[scores.chosen] = describe(method, estimator, final)
     table = pd.DataFrame(rows, columns=_COLUMNS).assign(score=scores.score, se=scores.se)
     table = table.assign(chosen=table.index == scores.chosen, eligible=eligible)
     # Under a tuned penalty further factors are shrunk away, so the largest rank is no edge there.
@@ -121,18 +126,24 @@ def _placebo_errors(paths: Paths, sample: Sample, options: Options) -> Errors | 
     return errors if enough else None
 
 
-def _row(method: str, model: Estimator, fit: Solution | None, sample: Sample) -> dict[str, object]:
+def _row(
+    problem: Problem,
+    att: Average,
+    shares: Floats,
+    method: str,
+    model: Estimator,
+    fit: Solution | None,
+) -> dict[str, object]:
     """Describe a candidate's fit to the whole sample."""
     row = {"method": method, "r": getattr(model, "r", 0), "lam": getattr(model, "lam", np.nan)}
     if fit is None:
         return row | {"converged": False}
-    problem = sample.problem
     return row | {
         "r": fit.rank,
-        "att": average(sample.panel, sample.treated).of(fit.effect(problem))[0],
+        "att": att.of(fit.effect(problem))[0],
         "ridge": fit.penalty * problem.scale if "ridge" in METHODS[method].takes else np.nan,
         "converged": fit.converged,
-        "extrapolation": fit.extrapolation(problem, att_shares(sample)).ratio,
+        "extrapolation": fit.extrapolation(problem, shares).ratio,
     }
 
 
@@ -147,7 +158,7 @@ def _eligible(
     reach = np.where(limited, table["extrapolation"].fillna(0), 0)
     reach = np.where(table["att"].notna(), reach, np.inf)
     pool = scored & sound if (scored & sound).any() else scored
-    return np.asarray(pool & (reach <= max(EXTRAPOLATION_LIMIT, reach[pool].min())))
+    return within_limit(reach, pool)
 
 
 def _remarks(table: pd.DataFrame, path: list[Estimator], estimator: Estimator) -> Iterator[str]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelcf._types import Floats
+from panelcf._types import Bools, Floats
 from panelcf.solvers.additive import Additive
 from panelcf.solvers.problem import Problem
 from panelcf.solvers.rows import RowRegressions
@@ -30,6 +30,11 @@ class Extrapolation:
     ratio: float
     by_unit: Floats
     by_period: Floats
+
+
+def within_limit(ratios: Floats, pool: Bools) -> Bools:
+    """Mark the models of the pool that keep to the limit, or else those that come nearest."""
+    return np.asarray(pool & (ratios <= max(EXTRAPOLATION_LIMIT, ratios[pool].min())))
 
 
 def extrapolation(
