@@ -152,6 +152,19 @@ def test_the_rule():
     assert pick([2 * a, 1.3 * a, b + 0.3], *kinds, size=50) == 1  # a bias does not average out
 
 
+def test_folds_and_the_rule_reach_the_fit():
+    data = make_panel(40, 20, seed=1)  # a penalty scores best, within a standard error
+    usual, fewer, lowest = (
+        fit(data, method="ife", r=(0, 3), cv=CV("placebo", **options))
+        for options in ({}, {"folds": 3}, {"rule": "min"})
+    )
+    assert "placebo CV, 3 folds" in str(fewer.summary())
+    assert not np.allclose(fewer.cv_table["score"], usual.cv_table["score"])
+    best = usual.cv_table["score"].idxmin()
+    assert lowest.cv_table["chosen"][best]
+    assert not usual.cv_table["chosen"][best]
+
+
 def test_options_that_placebos_cannot_honour():
     for options in ({"prop": 0.2}, {"nobs": 2}, {"donut": 1}):
         with pytest.raises(PanelError, match="do not apply"):
