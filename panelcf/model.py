@@ -60,9 +60,11 @@ def fect(
         A pandas, polars or pyarrow table, or a file, with one row per unit and period.
     index : [unit, time], optional
         The two columns; by default the frame's two-level index.
-    method : {"fe", "ife", "mc", "both", "gsynth"}
+    method : {"fe", "ife", "mc", "both", "gsynth", "sdid", "trop", "auto"}
         No factors; a number of factors; matrix completion; whichever of those two
-        cross-validation prefers; or factors from never-treated units alone.
+        cross-validation prefers; factors from never-treated units alone; synthetic
+        difference-in-differences; matrix completion weighted towards nearby periods and like
+        units; or the mean of methods that the backtest finds best, which is the most accurate.
     force : {"two-way", "unit", "time", "none"}
         The additive effects.
     r : int or (int, int), optional
@@ -77,7 +79,8 @@ def fect(
     weights, fit_weights, agg_weights : str, optional
         A column that weights both the fit and the averages, or each alone.
     min_t0 : int, optional
-        The fewest untreated observations that a unit needs: 1 for "fe" and otherwise 5.
+        The fewest untreated observations that a unit needs: 5 for "ife", "mc", "both" and
+        "gsynth", and otherwise 1.
     max_missing : int, optional
         The most missing periods that a unit may have.
     carryover_rm : int

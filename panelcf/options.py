@@ -122,7 +122,7 @@ def _candidates(method: str, r: object, lam: object, ridge: object, cv: object) 
         raise PanelError(f'ridge belongs to method="ife" and "gsynth", not to "{method}".')
     if "lam" not in takes and lams is not None:
         raise PanelError(
-            f'lam is the penalty of matrix completion, but method="{method}". '
+            f'lam is the penalty of method="mc", and method="{method}" does not take one. '
             'Use method="mc", or leave lam out.'
         )
     if cv is not None and not isinstance(cv, CV):
@@ -132,6 +132,13 @@ def _candidates(method: str, r: object, lam: object, ridge: object, cv: object) 
         )
     grids = [grid for name, grid in (("r", ranks), ("lam", lams)) if name in takes]
     fixed = len(grids) < 2 and all(grid is not None and len(grid) == 1 for grid in grids)
+    if METHODS[method].untuned is not None:
+        fixed = False
+        if cv is not None and cv.method != "placebo":
+            raise PanelError(
+                f'method="{method}" weights periods by their distance from the treatment, which '
+                f'the {cv.method} scheme does not mimic. Leave cv out, or use CV("placebo").'
+            )
     if fixed and cv not in (None, CV(), CV("placebo")):
         raise PanelError(
             "cv was given, but there is nothing to choose between. Leave cv out, or give a range, "

@@ -23,7 +23,7 @@ from panelcf.diagnostics.check import Threshold, equivalence_range
 from panelcf.diagnostics.conformal import ConformalTest
 from panelcf.diagnostics.diagnose import Diagnosis, Diagnostics, NoTestApplies, wanted
 from panelcf.diagnostics.placebo_bounds import sensitivity
-from panelcf.effects import queries, weights
+from panelcf.effects import implied, queries, weights
 from panelcf.effects.cells import By, Where
 from panelcf.effects.effects import Effects
 from panelcf.effects.inferential import require_se
@@ -124,16 +124,26 @@ class FectResults(FitAttributes, Tabulated):
         """Return the weight that `twfe` puts on each treated observation's effect."""
         return weights.twfe_weights(self._source)
 
-    def implied_weights(self, where: Where | None = None) -> pd.DataFrame:
+    def implied_weights(self, where: Where | None = None, by: str | None = None) -> pd.DataFrame:
         """Return the weights on untreated data that produce the counterfactuals.
 
         For FEct there is one row per fitted observation, and ``weight`` times the outcome sums to
         the mean counterfactual of the treated observations, or of those that ``where`` picks. For
         gsynth there is one row per never-treated unit and one column per treated unit, holding
         the smallest weights that reproduce that unit's loadings.
+
+        SDID has FEct's rows, where the sum is of outcomes net of covariates, and also each row's
+        ``unit_weight`` and ``time_weight``, averaged over the cohorts.
+
+        Parameters
+        ----------
+        where : mask or function, optional
+            As in `effects`.
+        by : {"unit", "time"}, optional
+            For SDID, one row per never-treated unit or per period, and one column per cohort.
         """
         cells = queries.treated_cells(self._source, self._fit, where)
-        return weights.implied_weights(self._source, self._fit, cells)
+        return implied.implied_weights(self._source, self._fit, cells, by)
 
     def placebo_test(self, periods: int = 3, threshold: Threshold = None) -> holdout.HoldoutTest:
         """Hide the last periods before each onset, refit, and test their average effect.
@@ -290,6 +300,7 @@ class FectResults(FitAttributes, Tabulated):
             ``status``         each cell's part in the fit    periods, units
             ``factors``        the factors over time          periods, factors
             ``loadings``       the units' loadings            factors
+            ``weights``        SDID's unit or time weights    by, cohort
             ``cv``             each candidate's score
             ================== ============================== ================================
         ax : Axes, optional
@@ -298,7 +309,9 @@ class FectResults(FitAttributes, Tabulated):
             Labels of the horizontal axis; None leaves an end open. By default, event time leaves
             out the tails that have under a tenth of the largest count.
         by : str, list or Series, optional
-            Groups, as in `effects`.
+            Groups, as in `effects`. For ``weights`` it is ``"unit"``, the default, or ``"time"``.
+        cohort : label, optional
+            A first treated period; by default the cohorts' average, weighted as in the ATT.
         simultaneous : bool
             Whether to add a band that covers all the estimates shown at once.
         truth : str, float, Series or dict, optional

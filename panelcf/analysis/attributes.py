@@ -29,7 +29,10 @@ class FitAttributes(Inferential):
 
     @property
     def r(self) -> int:
-        """The number of factors; for matrix completion, the rank that the penalty leaves."""
+        """The number of factors; for matrix completion, the rank that the penalty leaves.
+
+        It is 0 for SDID, TROP and a mean of methods, which have no factors common to all cells.
+        """
         return self._fit.solution.rank
 
     @property
@@ -47,6 +50,7 @@ class FitAttributes(Inferential):
         """The variance of the imputed average under the fitted model, over FEct's on those cells.
 
         It is 1 for FEct. Above 16 the data do not pin a factor model's ATT down, and it warns.
+        SDID's takes its weights as given. TROP and a mean of methods have NaN.
         """
         return self._fit.extrapolation.ratio
 
@@ -80,7 +84,8 @@ class FitAttributes(Inferential):
         """Each candidate's score, ATT and extrapolation, or None without cross-validation.
 
         ``se`` is the standard error of the gap to the best score. With placebos that is the best
-        of the ``eligible`` candidates, and otherwise the best of the same method.
+        of the ``eligible`` candidates, and otherwise the best of the same method. TROP adds
+        ``decay`` and ``likeness``, and ``method="auto"`` each candidate's ``weight``.
         """
         return None if self._analysis.cv_table is None else self._analysis.cv_table.copy()
 

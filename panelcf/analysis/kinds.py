@@ -21,6 +21,7 @@ _KINDS: dict[str, Callable[..., Chart]] = {
     "status": panel_charts.status,
     "factors": model_charts.factor_paths,
     "loadings": model_charts.loadings,
+    "weights": model_charts.weights,
     "cv": model_charts.cv,
 }
 _VIEWS = {"treatment": panel_charts.treatment, "outcome": panel_charts.outcome}

@@ -1,4 +1,4 @@
-"""Charts of the model itself: its factors, its loadings and how it was chosen."""
+"""Charts of the model itself: its factors, its loadings, its weights and how it was chosen."""
 
 from functools import partial
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import pandas as pd
 
 from panelcf.analysis.record import Analysis
+from panelcf.effects.implied import cohort_weights
+from panelcf.effects.queries import treated_cells
 from panelcf.errors import PanelError
 from panelcf.fitting.components import decompose
 from panelcf.output import plots
@@ -13,6 +15,7 @@ from panelcf.output.chart import MOST_SERIES, Chart
 from panelcf.output.selection import Span, pick, pick_periods
 from panelcf.solvers.methods import METHODS
 
+_MOST_DONORS = 20
 _SCORES = {"mspe": "Mean squared prediction error", "gmspe": "Geometric mean squared error"}
 
 
@@ -48,6 +51,25 @@ def loadings(res: Analysis, *, factors: Any = None) -> Chart:
     return Chart(frame.assign(treated=res.fit.panel.adoption >= 0), plots.latent.loadings, x, y)
 
 
+def weights(res: Analysis, *, by: str = "unit", cohort: Any = None) -> Chart:
+    """Chart SDID's largest unit weights, or its time weights."""
+    fit = res.fit
+    table, shares = cohort_weights(fit, treated_cells(res.source, fit, None), by)
+    if cohort is not None:
+        shares = shares.iloc[pick("cohort", shares.index, cohort)]
+    frame = (table[shares.index] @ shares / shares.sum()).to_frame("weight")
+    aside = f"mean of {len(shares)} cohorts" * (len(shares) > 1)
+    if by == "time":
+        last = fit.panel.periods.get_indexer(shares.index).max()
+        return Chart(
+            frame.iloc[:last], plots.latent.time_weights, fit.panel.names.time, "Time weight", aside
+        )
+    frame = frame.sort_values("weight", ascending=False, kind="stable")
+    height = 1.4 + 0.17 * min(len(frame), _MOST_DONORS)
+    draw = partial(plots.latent.unit_weights, most=_MOST_DONORS)
+    return Chart(frame, draw, "Unit weight", fit.panel.names.unit, aside, True, height)
+
+
 def cv(res: Analysis) -> Chart:
     """Chart each candidate's prediction error, from the simplest to the most complex."""
     frame, scheme = res.cv_table, res.cv
@@ -56,13 +78,21 @@ def cv(res: Analysis) -> Chart:
             'This fit was not cross-validated. Fit with method="ife" or "mc", and leave r or lam '
             "open."
         )
-    settings = dict.fromkeys(
-        "Number of factors" if k else "Penalty (lam)" for k in frame["lam"].isna()
-    )
-    series = frame["method"].map(lambda method: METHODS[method].title)
-    # A rank's later rows are those under a tuned penalty.
-    tuned = frame["lam"].isna() & frame.duplicated(["method", "r"])
-    series = series.where(~tuned, frame["ridge"].map("Ridge {:.2g}".format))
-    draw = partial(plots.latent.candidates, series=series)
-    x, y = ", then ".join(settings).capitalize(), _SCORES[scheme.criterion]
-    return Chart(frame.copy(), draw, x, y, "± SE of gap to best")
+    rows = frame.assign(again=frame.duplicated(["method", "r"])).to_dict("records")
+    series, settings, ticks = zip(*map(_labels, rows), strict=True)
+    draw = partial(plots.latent.candidates, series=pd.Series(series), ticks=pd.Series(ticks))
+    x = ", then ".join(dict.fromkeys(filter(None, settings))).capitalize()
+    return Chart(frame.copy(), draw, x, _SCORES[scheme.criterion], "± SE of gap to best")
+
+
+def _labels(row: Any) -> tuple[str, str, str]:
+    """Return a candidate's series, the setting that varies along it, and its own value."""
+    method = METHODS[row["method"]]
+    if "lam" in method.takes:
+        return method.title, "Penalty (lam)", f"{row['lam']:.2g}"
+    if "r" in method.takes:  # a rank's later rows are those under a tuned penalty
+        series = f"Ridge {row['ridge']:.2g}" if row["again"] else method.title
+        return series, "Number of factors", str(row["r"])
+    if row.get("decay", -1) >= 0:
+        return f"{method.title}, likeness {row['likeness']:g}", "Decay", f"{row['decay']:g}"
+    return method.title, "", ""

@@ -8,6 +8,7 @@ import pandas as pd
 from panelcf._text import span
 from panelcf.analysis.record import Analysis
 from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.effects.implied import cohort_weights
 from panelcf.effects.labelled import estimate_block, inference_facts, variable_facts
 from panelcf.fitting.reliability import thin
 from panelcf.fitting.sample import additive_effects
@@ -15,6 +16,8 @@ from panelcf.output.columns import Column, term_table, yes
 from panelcf.output.formats import figure, rounded
 from panelcf.output.sheet import Sheet
 from panelcf.solvers.methods import METHODS
+from panelcf.solvers.sdid import Synthetic
+from panelcf.solvers.trop import Trop
 
 _POPULATED, _EACH_SIDE = 0.3, 10
 
@@ -73,12 +76,23 @@ def _model_facts(res: Analysis) -> dict[str, str]:
         how = " (automatic)" if fit.solution.rung else " (chosen)"
         how *= options.candidates.settings.ridge is None
         facts["Ridge"] = f"{fit.ridge:.3g}{how}" if fit.ridge else "none"
+    elif method.combines:
+        facts |= {model.describe(): f"weight {share:.2f}" for model, share in fit.members.items()}
+    elif isinstance(fit.estimator, Trop):
+        facts["Decay per period"] = f"{fit.estimator.decay:g}"
+        facts["Likeness of units"] = f"{fit.estimator.likeness:g}"
+    elif isinstance(fit.solution, Synthetic):
+        facts["Cohorts"] = str(len(fit.solution.unit_weights))
+        for side, label in (("unit", "Effective controls"), ("time", "Effective periods")):
+            table, shares = cohort_weights(fit, fit.sample.treated, side)
+            facts[label] = f"{(1 / (table**2).sum()) @ shares:.1f}"
     if (cv := res.cv) is not None:
         facts["Chosen by"] = f"{cv.method} CV, {cv.folds} folds, {cv.rule}"
-    if fit.solution.rank or fit.problem.structure.further is not None:
+    if fit.solution.rank or not (fit.problem.structure.further is None or fit.estimator.aimed):
         facts["Mean leverage"] = f"{fit.leverage[fit.sample.treated].mean():.3g}"
     if not method.linear:
-        facts["Extrapolation"] = rounded(fit.extrapolation.ratio)
+        if not np.isnan(fit.extrapolation.ratio):
+            facts["Extrapolation"] = rounded(fit.extrapolation.ratio)
         facts["Converged"] = "yes" if fit.solution.converged else "NO"
     facts["Min. untreated (min_t0)"] = str(options.rules.min_t0)
     residuals = fit.effect[fit.problem.weight > 0]
@@ -105,6 +119,9 @@ def fit_column(res: Analysis, diagnosis: Diagnosis | str | None = None) -> Colum
         "n_periods": len(fit.panel.periods),
     }
     remarks = [] if fit.solution.converged else ["the fit did not converge"]
+    if METHODS[fit.method].combines:
+        parts = (f"{share:.2f} {model.describe()}" for model, share in fit.members.items())
+        remarks.append(f"counterfactuals are {' + '.join(parts)}")
     if thin(fit, res.params.estimates)[0]:
         remarks.append("too few clusters for a reliable standard error")
     if removed := res.fit.options.rules.carryover_rm:

@@ -17,6 +17,7 @@ from panelcf.analysis.record import Analysis
 from panelcf.analysis.regression_table import fit_column, fit_sheet
 from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.diagnose import Diagnosis, Diagnostics, wanted
+from panelcf.effects.implied import SIDES
 from panelcf.effects.weights import twfe
 from panelcf.errors import PanelError
 from panelcf.fitting.reliability import FEW_CLUSTERS
@@ -26,6 +27,7 @@ from panelcf.output.comparison import Comparison
 from panelcf.output.formats import figure
 from panelcf.output.page import bullets, element, illustration, page, table
 from panelcf.output.printable import render
+from panelcf.solvers.sdid import Synthetic
 from panelcf.tuning.cv import CV
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "linearmodels", "matplotlib")
@@ -35,6 +37,8 @@ _CAPTIONS = {
     "outcome": "The outcome over time, in all complete rows. Look for outliers and irregularities "
     "that call for a transformation.",
     "cv": "The prediction error of each candidate model.",
+    "unit": "The never-treated units that make up the synthetic control.",
+    "time": "The untreated periods that make up the baseline.",
     "backtest": "How far each model misses untreated outcomes that were hidden in the shape of the "
     "real treatment.",
     "gap": "Average effects by time since onset, where 1 is the first treated period. Estimates up "
@@ -67,8 +71,9 @@ def report(
     return page(f"Effect of {names.treatment} on {names.outcome}", _lead(res, diagnosis), sections)
 
 
-def _figure(res: Analysis, kind: str) -> str:
-    return illustration(lambda ax: plots.canvas.show(fit_chart(res, kind, {}), ax), _CAPTIONS[kind])
+def _figure(res: Analysis, kind: str, **options: str) -> str:
+    caption = _CAPTIONS[options.get("by", kind)]
+    return illustration(lambda ax: plots.canvas.show(fit_chart(res, kind, options), ax), caption)
 
 
 def _lead(res: Analysis, diagnosis: Diagnosis | str) -> Iterator[str]:
@@ -125,6 +130,8 @@ def _estimates(res: Analysis) -> Iterator[str]:
     yield table(render(fit_sheet(res, None)).as_html())
     if res.cv_table is not None:
         yield _figure(res, "cv")
+    if isinstance(res.fit.solution, Synthetic):
+        yield from (_figure(res, "weights", by=side) for side in SIDES)
 
 
 def _backtest(backtest: Backtest | str) -> Iterator[str]:

@@ -21,6 +21,7 @@ from panelcf.output.sheet import Block, Sheet
 from panelcf.solvers.estimator import Estimator, Stopping
 from panelcf.solvers.extrapolation import EXTRAPOLATION_LIMIT, within_limit
 from panelcf.solvers.problem import Problem
+from panelcf.solvers.sdid import Synthetic
 from panelcf.tuning.losses import Errors
 from panelcf.tuning.placebos import FEW_PLACEBOS, Placebos, deal, disguise
 
@@ -147,13 +148,15 @@ def _se(errors: Errors, best: int) -> Floats:
 def _verdict(frame: pd.DataFrame, errors: Errors, limited: list[bool]) -> tuple[str, str]:
     """Return the model to prefer, and why."""
     names, rmse = frame.index, frame["rmse"].fillna(np.inf).to_numpy()
-    reach = frame["extrapolation"].fillna(1).to_numpy()
-    held = np.where(limited, reach, 0)
+    reach = frame["extrapolation"].to_numpy()
+    held = np.where(limited, np.nan_to_num(reach), 0)
     sound = within_limit(held, errors.finite)
     best, *rest = sorted(np.flatnonzero(sound).tolist(), key=lambda one: rmse[one])
     se = _se(errors, best)
     tied = [one for one in rest if rmse[one] - rmse[best] <= se[one] + 1e-9 * rmse[best]]
-    pick = min([best, *tied], key=lambda one: reach[one])
+    # Where it is not measured, only FEct's is surely less.
+    bar = np.nan_to_num(reach[best], nan=1 + 1e-9)
+    pick = min([one for one in tied if reach[one] < bar] or [best], key=lambda one: reach[one])
     text = f"Prefer {quoted(names[pick])}: "
     if len(names) == 1:
         text = (
@@ -201,8 +204,13 @@ def _notes(
     kept = [one[grid][common.target > 0] for one, grid in zip(shares, common.grids, strict=True)]
     if not all(np.allclose(one / one.sum(), kept[0] / kept[0].sum(), atol=0) for one in kept):
         yield f"The fits weight the ATT differently. The placebos follow {listed([*fits][:1])}."
+    if any(isinstance(fit.solution, Synthetic) for fit in fits.values()):
+        yield (
+            "SDID's unit weights fit a cohort's mean and not each unit, so its rmse understates "
+            "how well it does for an average over many."
+        )
     if tuned:
         yield (
-            f"The rank or penalty of {listed(tuned, 10)} was chosen on these data and is not "
+            f"The settings of {listed(tuned, 10)} were chosen on these data and are not "
             "chosen again, so the error shown is a little optimistic."
         )

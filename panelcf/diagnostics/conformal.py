@@ -70,7 +70,7 @@ class _Inversion:
     def pvalue(self, null: float) -> float:
         fit, nothing = self.fit, np.zeros_like(self.treated)
         problem = Problem.standardize(
-            self.y - null * self.treated, nothing, self.structure, self.additive
+            self.y - null * self.treated, nothing, nothing, self.structure, self.additive
         )
         problem = replace(problem, donors=fit.problem.donors)
         with one_thread():
@@ -216,6 +216,11 @@ def _too_coarse(inversion: _Inversion) -> str:
 def _treated_periods(fit: Fit) -> Ints:
     """Return the treated periods, if the design is one that the method covers."""
     panel, treated = fit.panel, fit.sample.treated
+    if fit.estimator.aimed:
+        raise PanelError(
+            f"The conformal test needs a model that treats all periods alike, and {fit.title} aims "
+            'its weights at the treated ones. Use permutation_test() or vartype="parametric".'
+        )
     units, after = treated.any(axis=1), np.asarray(treated.any(axis=0))
     present = panel.observed[units]
     for weight in (panel.fit_weight, panel.agg_weight):

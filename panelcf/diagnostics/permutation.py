@@ -120,10 +120,11 @@ def permutation_test(
     paths = filled.to_numpy() == 1
     owner: Ints = np.arange(len(known))
     if choice("across", across, ("units", "time")) == "time":
-        if fit.solution.rank or fit.problem.structure.trends:
+        if fit.solution.rank or fit.problem.structure.trends or fit.estimator.aimed:
             raise PanelError(
-                "With factors or unit trends, periods are not interchangeable: late ones are "
-                'harder to predict, so permuting time would reject too often. Use across="units".'
+                "With factors, time weights or unit trends, periods are not interchangeable: late "
+                "ones are harder to predict, so permuting time would reject too often. Use "
+                'across="units".'
             )
         block = 2 if block is None else whole("block", block, 1)
         if 2 * block > len(panel.periods):

@@ -1,4 +1,4 @@
-"""The conventional regression, and the weights that it and the imputation estimators imply."""
+"""The conventional regression, and the weights that it puts on the treated observations."""
 
 from __future__ import annotations
 
@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panelcf._types import Bools, Floats
+from panelcf._types import Floats
 from panelcf.effects.cells import cell_frame
 from panelcf.effects.labelled import variable_facts
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Fit, average
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import figure
@@ -20,9 +19,7 @@ from panelcf.output.printable import Plottable
 from panelcf.output.sheet import Block, Sheet
 from panelcf.panel.build import Source
 from panelcf.panel.panel import Names, Panel
-from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Structure
-from panelcf.solvers.rows import RowRegressions
 
 if TYPE_CHECKING:
     from linearmodels.panel.results import PanelEffectsResults
@@ -156,36 +153,3 @@ def twfe_weights(source: Source) -> TwfeWeights:
     shares = weight * residual / (weight * residual)[cells].sum()
     frame = cell_frame(source, panel, cells, {"onset": panel.onset, "weight": shares})
     return TwfeWeights(frame, panel.names)
-
-
-def implied_weights(source: Source, fit: Fit, cells: Bools) -> pd.DataFrame:
-    """Return the weights on untreated data that give these treated cells' mean counterfactual."""
-    target, problem = average(fit.panel, cells), fit.problem
-    shares = np.zeros_like(fit.effect)
-    shares[target.unit, target.period] = target.weight / target.weight.sum()
-    if problem.donors is not None:
-        return _donor_weights(fit, shares, problem.donors)
-    if not isinstance(fit.estimator, FixedEffects):
-        raise PanelError(
-            f"{fit.title} is not linear in the outcomes, so it implies no fixed weights. "
-            'implied_weights() is for method="fe" and "gsynth".'
-        )
-    weights = problem.weight * problem.structure.regression(problem.weight, problem.x).fitted(
-        shares
-    )
-    return cell_frame(source, fit.panel, problem.weight > 0, {"weight": weights})
-
-
-def _donor_weights(fit: Fit, shares: Floats, donors: Bools) -> pd.DataFrame:
-    """Return the smallest weights on never-treated units that reproduce each unit's loadings."""
-    panel, problem = fit.panel, fit.problem
-    loadings = fit.solution.factor_part(problem)[0]
-    treated = np.flatnonzero(shares.any(axis=1))
-    size = problem.weight[donors].mean(axis=1)
-    # Period effects are a factor on which every unit loads one, so the weights must sum to one.
-    known = np.ones((int(donors.sum()), int(problem.structure.time_effects)))
-    rows = RowRegressions(size[None], known, loadings[donors], 0.0)
-    wanted = np.hstack([np.ones((len(treated), known.shape[1])), loadings[treated]])
-    root = rows.root[:, :, 0]
-    weights = size[:, None] * (rows.basis @ root.T @ root @ wanted.T)
-    return pd.DataFrame(weights, index=panel.units[donors], columns=panel.units[treated])

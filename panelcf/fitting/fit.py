@@ -21,10 +21,12 @@ from panelcf.inference.support import Clusters
 from panelcf.options import Options
 from panelcf.panel.order import cluster_codes, data_order
 from panelcf.panel.panel import Panel
+from panelcf.solvers.blend import Blend
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.extrapolation import Extrapolation
 from panelcf.solvers.methods import METHODS
 from panelcf.solvers.problem import Problem, Unidentified
+from panelcf.solvers.trop import Trop
 
 # A slope with so few effective clusters takes nine tenths of its variation from one.
 _LONE = 1.25
@@ -166,8 +168,17 @@ class Fit:
         return self.n_clusters < len(self.panel.units)
 
     @property
+    def members(self) -> dict[Estimator, float]:
+        """The models whose mean this is, with their weights; most often the one estimator."""
+        if isinstance(self.estimator, Blend):
+            return dict(zip(self.estimator.members, self.estimator.weights, strict=True))
+        return {self.estimator: 1.0}
+
+    @property
     def shrunk(self) -> str:
         """What has shrunk the factors for the sake of prediction; empty if nothing has."""
+        if any(isinstance(model, Trop) for model in self.members):
+            return "TROP"
         tuned = getattr(self.estimator, "ridge", None) != self.options.candidates.settings.ridge
         cause = "Matrix completion" if self.lam is not None else "The tuned ridge" * tuned
         return cause if self.solution.rank else ""

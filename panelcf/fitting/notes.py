@@ -87,7 +87,7 @@ def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:
             f"numbers are unreliable. Raise max_iter{cure}.",
             ConvergenceWarning,
         )
-    if not factor_model and fit.problem.structure.further is None:
+    if estimator.aimed or not (factor_model or fit.problem.structure.further is not None):
         return
     imputed = fit.problem.imputed
     by_unit = (fit.leverage * imputed).sum(axis=1)

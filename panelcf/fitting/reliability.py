@@ -8,7 +8,7 @@ from panelcf._text import listed
 from panelcf._types import Bools
 from panelcf.errors import ConvergenceWarning, InferenceWarning, Note
 from panelcf.fitting.fit import Estimates, Fit
-from panelcf.inference.parametric import MIN_CONTROLS
+from panelcf.inference.parametric import fewest_controls
 from panelcf.inference.support import Clusters
 
 FEW_CLUSTERS = 10
@@ -38,11 +38,11 @@ def few_treated_advice(fit: Fit) -> str:
     needs = ["without cluster"] * fit.clustered
     needs += ["without weights in the fit"] * (fit.panel.fit_weight is not None)
     treated = fit.sample.treated[fit.sample.treated.any(axis=1)]
-    block = (treated == np.maximum.accumulate(treated[0])).all()
+    block = (treated == np.maximum.accumulate(treated[0])).all() and not fit.estimator.aimed
     test = "res.conformal_test()" if block else "res.permutation_test()"
-    if complete.sum() < MIN_CONTROLS:
+    if complete.sum() < (least := fewest_controls(fit.estimator, len(treated))):
         return (
-            f'Use {test}; vartype="parametric" needs {MIN_CONTROLS} never-treated units that are '
+            f'Use {test}; vartype="parametric" needs {least} never-treated units that are '
             "observed throughout."
         )
     condition = f" ({' and '.join(needs)})" if needs else ""

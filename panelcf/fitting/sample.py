@@ -74,7 +74,8 @@ class Sample:
         problem, two_way = self.problem, Structure(True, True)
         additive = two_way.regression(problem.weight, self.panel.x)
         if problem.structure != two_way:
-            problem = Problem.standardize(self.panel.y, problem.imputed, two_way, additive)
+            cells = problem.imputed, problem.treated
+            problem = Problem.standardize(self.panel.y, *cells, two_way, additive)
         freedom = max(int(np.count_nonzero(problem.weight)) - additive.rank, 1)
         return problem.scale * float(np.sqrt(np.vdot(problem.weight, problem.y**2) / freedom))
 
@@ -106,8 +107,8 @@ def settle(whole: Panel, rules: Rules, hidden: Bools | None = None) -> Sample:
     donors = whole.adoption < 0
     if rules.donors_only and not fitted[donors].any():
         raise PanelError(
-            'method="gsynth" estimates the factors from never-treated units, and there is none. '
-            'Use method="ife", which also learns from untreated periods of treated units.'
+            "This method compares the treated with never-treated units, and there is none. Use "
+            'method="ife" or "trop", which also learn from untreated periods of treated units.'
         )
 
     def drop(cells: Bools, why: Reason, detail: str = "") -> bool:
@@ -153,7 +154,7 @@ def _pose(panel: Panel, fitted: Bools, rules: Rules) -> tuple[Problem, Ints, Boo
         weight *= panel.fit_weight / panel.fit_weight[fitted].mean()
     structure, imputed = _structure(panel, rules.force), panel.observed & ~fitted
     additive = structure.regression(weight, panel.x)
-    problem = Problem.standardize(panel.y, imputed, structure, additive)
+    problem = Problem.standardize(panel.y, imputed, panel.treated, structure, additive)
     lost = imputed & (False if additive.unidentified is None else additive.unidentified)
     if rules.donors_only and not lost.any():
         problem = replace(problem, donors=panel.adoption < 0)

@@ -4,9 +4,10 @@ Each draw rebuilds the panel as fitted values plus a whole time series of errors
 A never-treated unit takes the residuals of another. A treated unit takes the prediction errors
 that a never-treated unit shows when it is left out of the fit and then imputed as if it had that
 treated unit's untreated periods. Whole series keep the errors' serial correlation.
+An estimator that has no fitted values for the whole panel gets `Swaps` instead.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,6 +18,7 @@ from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
 from panelcf.inference.averages import Average
 from panelcf.inference.refits import tally
+from panelcf.inference.swaps import Swaps
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.problem import Problem
 
@@ -24,6 +26,13 @@ from panelcf.solvers.problem import Problem
 MIN_CONTROLS = 10
 _STREAM, _POOL_STREAM = 2, 4
 _LARGEST_POOL = 2**26
+
+_Simulate = Callable[[int], tuple[Problem, Floats]]
+
+
+def fewest_controls(estimator: Estimator, treated: int) -> int:
+    """Return how many complete never-treated units it takes. Swaps must leave half of them."""
+    return max(MIN_CONTROLS, 2 * treated * estimator.aimed)
 
 
 @dataclass(frozen=True)
@@ -49,10 +58,11 @@ class _Simulator:
     n_ranks: int
     seed: int
 
-    def __call__(self, draw: int) -> Problem:
+    def __call__(self, draw: int) -> tuple[Problem, Floats]:
         luck = stream(self.seed, _STREAM, draw).random(self.n_ranks)[self.rank]
         y = self.fitted + self.errors[self.kind, (luck * self.errors.shape[1]).astype(np.intp)]
-        return replace(self.problem, y=y * (self.problem.imputed | (self.problem.weight > 0)))
+        y *= self.problem.imputed | (self.problem.weight > 0)
+        return replace(self.problem, y=y), np.ones(len(y))
 
 
 class Parametric:
@@ -74,23 +84,45 @@ class Parametric:
         self.effect = main.effect(problem)
         controls = np.flatnonzero(never_treated & (problem.weight > 0).all(axis=1))
         controls = controls[np.argsort(ranking[0][controls])]
-        if len(controls) < MIN_CONTROLS:
+        treated = np.flatnonzero(~never_treated)
+        if len(controls) < (least := fewest_controls(estimator, len(treated))):
             raise PanelError(
                 f'vartype="parametric" borrows errors from never-treated units that are observed '
-                f"in every period. It needs {MIN_CONTROLS} and there are {len(controls)}. Use "
+                f"in every period. It needs {least} and there are {len(controls)}. Use "
                 'vartype="bootstrap" or "jackknife".'
             )
-        if len(controls) > max(size, MIN_CONTROLS):
-            shuffled = stream(seed, _POOL_STREAM).permutation(controls)
-            controls = shuffled[: max(size, MIN_CONTROLS)]
+        self._simulate: _Simulate
+        self._shift = np.zeros(len(problem.x))
+        if estimator.aimed:
+            takers, lenders = treated[ranking[0][treated].argsort()], len(controls)
+            self._simulate = Swaps(problem, takers, controls, *ranking, seed)
+            # Swapped outcomes have FEct's slopes as their truth.
+            self._shift = main.user_slopes(problem) - problem.base_slopes
+        else:
+            if len(controls) > max(size, MIN_CONTROLS):
+                shuffled = stream(seed, _POOL_STREAM).permutation(controls)
+                controls = shuffled[: max(size, MIN_CONTROLS)]
+            errors = partial(estimator.placebo_errors, problem, stopping, main)
+            pool, kind = self._pool(errors, never_treated, controls)
+            fitted, lenders = problem.y - self.effect / problem.scale, pool.shape[1]
+            self._simulate = _Simulator(problem, fitted, pool, kind, *ranking, seed)
+        refit = partial(_refit, self._simulate, estimator, main, stopping)
+        self._fits = run(refit, range(size), execution, "Bootstrap")
+        self.tally = replace(tally(size, self._fits), lenders=lenders)
+
+    def _pool(
+        self, errors_of: Callable[[Floats, int], Floats], never_treated: Bools, controls: Ints
+    ) -> tuple[Floats, Ints]:
+        """Return the ``errors`` and ``kind`` of the simulator."""
+        problem = self.problem
         patterns, pattern = np.unique(problem.weight[~never_treated], axis=0, return_inverse=True)
         if patterns.size * len(controls) > _LARGEST_POOL:
             raise PanelError(
                 f'vartype="parametric" is for few treated units, but here they have '
                 f'{len(patterns):,} different treatment histories. Use vartype="bootstrap".'
             )
-        task = partial(estimator.placebo_errors, problem, stopping, main, patterns)
-        errors = run(task, controls.tolist(), execution, "Placebo units")
+        task = partial(errors_of, patterns)
+        errors = run(task, controls.tolist(), self.execution, "Placebo units")
         usable = np.array([np.isfinite(one).all() for one in errors])
         if usable.sum() < MIN_CONTROLS:
             raise PanelError(
@@ -102,17 +134,13 @@ class Parametric:
         pool = np.concatenate([residuals, np.stack(errors, axis=1)])[:, usable]
         kind = np.zeros(len(problem.y), dtype=np.intp)
         kind[~never_treated] = 1 + pattern.ravel()
-        fitted = problem.y - self.effect / problem.scale
-        self._simulate = _Simulator(problem, fitted, pool, kind, *ranking, seed)
-        refit = partial(_refit, self._simulate, estimator, main, stopping)
-        self._fits = run(refit, range(size), execution, "Bootstrap")
-        self.tally = replace(tally(size, self._fits), lenders=pool.shape[1])
-        self._slopes = main.user_slopes(problem)
+        return pool, kind
 
     def slopes(self) -> Floats:
         """Return the (B, p) replicates of the slopes."""
-        lost = np.full_like(self._slopes, np.nan)
-        return np.array([lost if s is None else s.user_slopes(self.problem) for s in self._fits])
+        lost = np.full_like(self._shift, np.nan)
+        slopes = [lost if s is None else s.user_slopes(self.problem) for s in self._fits]
+        return np.array(slopes) + self._shift
 
     def replicate(self, averages: Sequence[Average]) -> list[Floats]:
         """Return the (B, G) replicates of each set of averages."""
@@ -122,18 +150,18 @@ class Parametric:
 
 
 def _refit(
-    simulate: _Simulator, estimator: Estimator, main: Solution, stopping: Stopping, draw: int
+    simulate: _Simulate, estimator: Estimator, main: Solution, stopping: Stopping, draw: int
 ) -> Solution | None:
-    problem = simulate(draw)
-    return estimator.try_fit(problem, stopping, np.ones(len(problem.y)), main)
+    problem, counts = simulate(draw)
+    return estimator.try_fit(problem, stopping, counts, main)
 
 
 def _average(
-    simulate: _Simulator,
+    simulate: _Simulate,
     effect: Floats,
     averages: Sequence[Average],
     item: tuple[int, Solution | None],
 ) -> list[Floats]:
     draw, solution = item
-    error = np.nan if solution is None else solution.effect(simulate(draw))
+    error = np.nan if solution is None else solution.effect(simulate(draw)[0])
     return [average.of(effect + error) for average in averages]

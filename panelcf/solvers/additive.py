@@ -95,6 +95,8 @@ class Additive:
         The covariates that the effects and the earlier covariates do not span.
     within : (k, N, T)
         Those covariates less their fitted effects, on every cell.
+    profile : (k, T)
+        Those fitted effects in the first unit: under two-way effects, the period effects.
     triangle : (k, k)
         ``R`` in the QR decomposition of the weighted ``within``.
     blind : (p,)
@@ -107,17 +109,19 @@ class Additive:
         self.effects, self.weight = effects, weight
         self.unidentified = effects.unidentified()
         within, length, total = np.empty_like(x), np.empty(len(x)), weight.sum()
+        profile = np.empty((len(x), weight.shape[1]))
         for j, column in enumerate(x):
             mean = np.vdot(weight, column) / total
             centred = column - mean
             weighted = weight * centred
             np.subtract(centred, effects.fitted(weighted), out=within[j])
+            profile[j] = centred[0] - within[j, 0]
             # The second term is the rounding error of a column that is constant.
             length[j] = np.sqrt(np.vdot(weighted, centred) + 1e-12 * total * mean**2)
         full = _triangle(within, weight)
         self.kept, self.triangle = _independent(full, length)
         self.within = within if len(self.kept) == len(x) else within[self.kept]
-        self.blind = np.zeros(len(x))
+        self.profile, self.blind = profile[self.kept], np.zeros(len(x))
         for j in np.setdiff1d(np.arange(len(x)), self.kept) if len(self.kept) < len(x) else ():
             self._probe(j, within[j], length[j])
 

@@ -100,6 +100,8 @@ class Estimator(ABC):
 
     #: Whether its imputations can run away, so that it is held to the limit on extrapolation.
     can_overreach: ClassVar[bool] = False
+    #: Whether it weights the fitted cells to suit the treated ones, and has no model of the rest.
+    aimed: ClassVar[bool] = False
 
     @abstractmethod
     def fit(
@@ -109,6 +111,10 @@ class Estimator(ABC):
 
         Raises ``Unidentified`` if the fitted cells do not determine the model.
         """
+
+    def describe(self) -> str:
+        """Name the model and its settings, for a summary."""
+        return repr(self)
 
     def try_fit(
         self,

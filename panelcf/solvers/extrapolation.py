@@ -63,6 +63,14 @@ def extrapolation(
     return Extrapolation((float(parts.sum()) + noise) / fect, parts.sum(axis=1), parts.sum(axis=0))
 
 
+def of_weights(problem: Problem, weights: Floats, shares: Floats) -> Extrapolation:
+    """Measure an average that is imputed by these (N, T) weights on cells of equal precision."""
+    additive = problem.structure.regression(problem.weight, problem.x)
+    parts, noise = weights**2, float(np.vdot(shares, shares))
+    ratio = (float(parts.sum()) + noise) / (float(np.vdot(shares, additive.fitted(shares))) + noise)
+    return Extrapolation(ratio, parts.sum(axis=1), parts.sum(axis=0))
+
+
 def _response(
     additive: Additive,
     rows: RowRegressions,

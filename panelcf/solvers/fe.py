@@ -14,6 +14,9 @@ from panelcf.solvers.shared import Shared, SharedEstimator
 class FixedEffects(SharedEstimator):
     """``y_it = x_it' beta + alpha_i + xi_t``, solved directly."""
 
+    def describe(self) -> str:
+        return "FEct"
+
     def solve(self, sample: Resample, stopping: Stopping, start: Floats | None) -> Shared:
         return Shared(*sample.linear_part(sample.y), np.empty((len(sample.periods), 0)))
 

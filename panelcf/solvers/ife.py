@@ -52,6 +52,9 @@ class InteractiveEffects(SharedEstimator):
 
     can_overreach = True
 
+    def describe(self) -> str:
+        return f"IFEct (r={self.r}{f', ridge {self.ridge:.3g}' if self.ridge else ''})"
+
     def solve(self, sample: Resample, stopping: Stopping, start: Floats | None) -> Shared:
         if self.r == 0 or sample.sigma <= 1e-12:
             additive = FixedEffects().solve(sample, stopping, start)

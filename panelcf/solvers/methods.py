@@ -4,9 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from panelcf._types import Bools
-from panelcf.solvers import fe, ife, mc
+from panelcf.solvers import fe, ife, mc, sdid, trop
 from panelcf.solvers.estimator import Estimator, Settings
 from panelcf.solvers.problem import Problem
+
+
+def _no_obstacle(problem: Problem) -> str:
+    return ""
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,14 @@ class Method:
         Whether never-treated units alone estimate what units have in common.
     linear : bool
         Whether it is least squares on known columns, which has an analytic variance.
+    obstacle : function
+        Says what about a problem it cannot take, or returns "".
+    untuned : Estimator, optional
+        If given, only the backtest can tune the method, and this serves data too small for one.
+    prior : float
+        Its weight in a mean of methods, before the backtest has its say.
+    combines : bool
+        Whether it is the mean of its candidate methods, the first of which is the factor model.
     """
 
     title: str
@@ -32,12 +44,26 @@ class Method:
     min_t0: int = 5
     donors_only: bool = False
     linear: bool = False
+    obstacle: Callable[[Problem], str] = _no_obstacle
+    untuned: Estimator | None = None
+    prior: float = 1.0
+    combines: bool = False
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        """The methods whose candidates compete, if it has none of its own."""
+        return () if callable(self.candidates) else self.candidates
 
 
 METHODS = {
     "fe": Method("FEct", fe.candidates, min_t0=1, linear=True),
-    "ife": Method("IFEct", ife.candidates, ("r", "ridge")),
+    "ife": Method("IFEct", ife.candidates, ("r", "ridge"), prior=1 / 3),
     "mc": Method("MC", mc.candidates, ("lam",)),
     "both": Method("IFEct or MC", ("ife", "mc"), ("r", "lam", "ridge")),
     "gsynth": Method("gsynth", ife.candidates, ("r", "ridge"), donors_only=True),
+    "sdid": Method("SDID", sdid.candidates, min_t0=1, donors_only=True, obstacle=sdid.obstacle),
+    "trop": Method("TROP", trop.candidates, min_t0=1, untuned=trop.UNTUNED, prior=2.0),
+    "auto": Method(
+        "Auto", ("ife", "sdid", "trop"), min_t0=1, untuned=fe.FixedEffects(), combines=True
+    ),
 }

@@ -66,11 +66,15 @@ class Problem:
         Positive on the cells to fit and zero elsewhere.
     imputed : (N, T) bool
         The observed cells that are not fitted.
+    treated : (N, T) bool
+        The cells that are treated, as opposed to hidden for a test.
     scale : float
         One unit of ``y`` in the user's units.
     base_slopes : (p,)
     whitening : (p, p)
         Together, the way back to the user's slopes.
+    profile : (1 + p, T)
+        The period effects that the user's outcome and covariates have lost, up to a constant.
     donors : (N,) bool or None
         If given, only these units have a say in the shared part.
     """
@@ -79,15 +83,17 @@ class Problem:
     x: Floats
     weight: Floats
     imputed: Bools
+    treated: Bools
     structure: Structure
     scale: float
     base_slopes: Floats
     whitening: Floats
+    profile: Floats
     donors: Bools | None = None
 
     @classmethod
     def standardize(
-        cls, y: Floats, imputed: Bools, structure: Structure, additive: Additive
+        cls, y: Floats, imputed: Bools, treated: Bools, structure: Structure, additive: Additive
     ) -> "Problem":
         """Build the problem for outcome ``y`` and the kept covariates of ``additive``."""
         weight, effects = additive.weight, additive.effects
@@ -97,23 +103,29 @@ class Problem:
         x = np.tensordot(whitening.T, additive.within, 1)
         y = y - np.vdot(weight, y) / total
         spread = np.sqrt(np.vdot(weight, y**2) / total)
-        slopes = np.zeros(len(x))
+        slopes, first = np.zeros(len(x)), y[0].copy()
         for _ in range(2):  # the second pass removes the rounding error of the first
             y -= effects.fitted(weight * y)
             step = np.tensordot(x, weight * y, 2) / total
             y -= np.tensordot(step, x, 1)
             slopes += step
+        profile = np.vstack([first - y[0] - slopes @ x[:, 0], additive.profile])
         scale = float(np.sqrt(np.vdot(weight, y**2) / total))
         if scale <= 1e-13 * spread:  # an exact fit: do not blow its rounding error up into data
             y[weight > 0] = 0
             scale = float(spread) or 1.0
         y *= observed / scale
         x *= observed
-        return cls(y, x, weight, imputed, structure, scale, whitening @ slopes, whitening)
+        cells = weight, imputed, treated
+        return cls(y, x, *cells, structure, scale, whitening @ slopes, whitening, profile)
 
     def user_slopes(self, slopes: Floats) -> Floats:
         """Translate (..., p) slopes of the standard form to the user's covariates."""
         return self.base_slopes + self.scale * slopes @ self.whitening.T
+
+    def period_effects(self, slopes: Floats) -> Floats:
+        """Return the period effects that ``y - x'slopes`` has lost, in standard form."""
+        return (self.profile[0] - self.user_slopes(slopes) @ self.profile[1:]) / self.scale
 
     def hide(self, cells: Bools) -> "Problem":
         """Return the problem with these fitted cells imputed instead."""

@@ -76,9 +76,12 @@ class Placebos:
 
 
 def disguise(problem: Problem, hidden: Bools) -> Problem:
-    """Return the problem as it would be if these fitted cells were treated."""
+    """Return the problem as it would be if these fitted cells were the ones treated.
+
+    Those that really are stay out of the fit, but no estimator need aim at them.
+    """
     donors = None if problem.donors is None else problem.donors & ~hidden.any(axis=1)
-    return replace(problem.hide(hidden), donors=donors)
+    return replace(problem.hide(hidden), treated=hidden, donors=donors)
 
 
 def deal(

@@ -1,5 +1,6 @@
-"""The latent part of a model: its factors, its loadings and the candidates for it."""
+"""The latent part of a model: its factors, its loadings, its weights and the candidates for it."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,17 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 
 from panelcf.output.plots.axes import label_axis, time_axis
-from panelcf.output.plots.style import BLUE, GREY, MARKS, RED, finish, points, reference
+from panelcf.output.plots.style import (
+    BLUE,
+    GREY,
+    INK,
+    MARKS,
+    RED,
+    finish,
+    headroom,
+    points,
+    reference,
+)
 
 _GROUPS = {False: ("Never treated", "0.5", "o"), True: ("Ever treated", BLUE, "^")}
 
@@ -47,7 +58,24 @@ def loadings(ax: Axes, frame: pd.DataFrame) -> None:
         finish(ax, keys=keys)
 
 
-def candidates(ax: Axes, frame: pd.DataFrame, series: pd.Series) -> None:
+def unit_weights(ax: Axes, frame: pd.DataFrame, most: int) -> None:
+    """Draw the first ``most`` weights as bars, and say what the others come to."""
+    shown, rest = frame["weight"].iloc[:most], frame["weight"].iloc[most:]
+    ax.barh(label_axis(ax, shown.index, upright=True), shown, 0.7, color=BLUE)
+    ax.axvline(1 / len(frame), color=INK, ls=":", lw=1, label="Equal weights")
+    note = f"The other {len(rest):,} have {rest.sum():.2f} in all" if len(rest) else ""
+    room = headroom(ax, note)
+    ax.set_ylim(len(shown) - 0.4, -0.6 - len(shown) * room / (1 - room))
+    ax.lines[-1].set_ydata([0, 1 - room])
+
+
+def time_weights(ax: Axes, frame: pd.DataFrame) -> None:
+    """Draw each period's weight as a bar."""
+    at = time_axis(ax, frame.index)
+    ax.bar(at, frame["weight"], 0.7 * (np.diff(at).min() if len(at) > 1 else 1), color=BLUE)
+
+
+def candidates(ax: Axes, frame: pd.DataFrame, series: pd.Series, ticks: pd.Series) -> None:
     """Draw each candidate's score, in one line for each label of ``series``."""
     score = frame["score"].where(np.isfinite(frame["score"]))
     # One candidate that predicts wildly would flatten the differences among the others.
@@ -55,17 +83,15 @@ def candidates(ax: Axes, frame: pd.DataFrame, series: pd.Series) -> None:
     floor = score.min() / 2 if logs else None
     bars = pd.DataFrame({"estimate": score, "ci_low": (score - frame["se"]).clip(lower=floor)})
     bars["ci_high"] = score + frame["se"]
-    penalised, methods = frame["lam"].notna(), series.unique()
-    ticks = frame["r"].astype(str).where(~penalised, frame["lam"].map("{:.2g}".format))
-    at = np.arange(len(frame))
+    methods, at = series.unique(), np.arange(len(frame))
     slant = 90 if len(methods) > 1 or len(frame) > 6 else 0
     if len(frame) <= 32:
         ax.set_xticks(at, ticks.tolist())
-        for tick, long in zip(ax.get_xticklabels(), penalised, strict=True):
+        for tick, long in zip(ax.get_xticklabels(), ticks.str.len() > 2, strict=True):
             tick.set_rotation(slant * long)
     else:
         label_axis(ax, ticks)
-    for mark, method in zip(MARKS, methods, strict=False):
+    for mark, method in zip(cycle(MARKS), methods, strict=False):
         own = (series == method).to_numpy()
         points(ax, at[own], bars[own], mark, method)
         ax.plot(at[own], score[own], color=mark.color, lw=0.7)

@@ -1,0 +1,34 @@
+"""The weights of ``method="auto"``: the best candidate of each method, and their mean."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelcf._types import Bools, Floats
+from panelcf.fitting.trials import Trials
+from panelcf.solvers.methods import METHODS
+from panelcf.tuning.cv import CV
+from panelcf.tuning.losses import Errors
+from panelcf.tuning.stacking import beats, persistence, stack
+
+
+def weigh(trials: Trials, errors: Errors, eligible: Bools, cv: CV) -> Floats:
+    """Return each candidate's weight. The first candidate is FEct, the factor model of rank 0."""
+    problem, table = trials.sample.problem, trials.table()
+    methods, weights = table["method"].to_numpy(), np.zeros(len(table))
+    pools = (eligible & (methods == method) for method in dict.fromkeys(methods))
+    members = [trials.judge(errors, pool, cv).chosen for pool in pools if pool.any()]
+
+    def persistent(at: int) -> float:
+        fit = trials.fits[at]
+        return 1.0 if fit is None else persistence(fit.effect(problem), problem.weight > 0)
+
+    if cv.rule == "1se" and eligible[0] and not beats(errors, 0, members, persistent(0) > 0):
+        members = [0]
+    if len(members) == 1:
+        weights[members] = 1
+        return weights
+    prior = np.array([METHODS[method].prior for method in methods[members]])
+    theirs, atts = replace(errors, mean=errors.mean[:, members]), table["att"].to_numpy()[members]
+    weights[members] = stack(theirs, prior, atts, trials.size, persistent(members[0]))
+    return weights

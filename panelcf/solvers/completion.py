@@ -1,0 +1,73 @@
+"""A low-rank matrix under a nuclear-norm penalty, beside an additive part."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelcf._types import Floats
+from panelcf.solvers.acceleration import Acceleration
+from panelcf.solvers.additive import Additive
+from panelcf.solvers.estimator import Stopping
+from panelcf.solvers.spectrum import Shrunk
+
+_SHORTCUTS = 3
+
+
+@dataclass(frozen=True)
+class Completion:
+    """The (N, T) matrix, and the (T, r) factors of its scaled form."""
+
+    low_rank: Floats
+    factors: Floats
+    converged: bool
+    iterations: int
+
+
+def complete(
+    y: Floats,
+    weight: Floats,
+    copies: Floats,
+    additive: Additive,
+    threshold: float,
+    noise: float,
+    stopping: Stopping,
+    start: Floats | None,
+) -> Completion:
+    """Minimise ``sum c w (y - additive part - L)^2 / 2 + threshold * |sqrt(c) L|_*``.
+
+    ``c`` is a number of copies for each row times one for each column, whole or not: copies enter
+    as one line scaled by the root of their number, which leaves the singular values the same.
+    ``additive`` has the weights ``c w``, and ``noise`` is the largest singular value of pure noise.
+
+    The problem is convex. The additive part is profiled out, and ``L`` takes accelerated proximal
+    steps.
+    """
+    root, step = np.sqrt(copies), 1 / weight.max()
+    pull, cut, faint = step * weight * root, step * threshold, np.minimum(root, 1)
+    # A small penalty makes every step small, however far away the solution is.
+    tol = max(stopping.tol * step * min(3 * threshold / noise, 1), 1e-14)
+
+    def descend(point: Floats) -> Floats:
+        z = y - point / root
+        z -= additive.fitted(additive.weight * z)
+        z *= pull
+        z += point
+        return z
+
+    point: Floats = np.zeros_like(y) if start is None else root * start
+    current: Floats
+    accelerate, shortcuts, size, before = Acceleration(point.size), 0, np.inf, np.inf
+    for iterations in range(1, stopping.max_iter + 1):
+        # Between decompositions, a few steps reuse the last. Only an exact step can be final.
+        finishing = size * size <= tol * before or iterations == stopping.max_iter
+        if exact := finishing or not (shortcuts and accelerate.on_course):
+            shrunk = Shrunk(descend(point), cut)
+            current, shortcuts = shrunk.left @ shrunk.right.T, min(iterations - 1, _SHORTCUTS)
+        else:
+            current, shortcuts = shrunk.nearby(descend(point)), shortcuts - 1
+        move = current - point
+        before, size = size, float(np.abs(move / faint).max())
+        if converged := exact and size <= tol:
+            break
+        point = accelerate(current, move)
+    return Completion(current / root, shrunk.right, converged, iterations)

@@ -1,0 +1,143 @@
+"""Synthetic difference-in-differences (Arkhangelsky, Athey, Hirshberg, Imbens and Wager, 2021)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelcf._types import Bools, Floats, Ints
+from panelcf.solvers.estimator import Estimator, Settings, Solution, Stopping
+from panelcf.solvers.extrapolation import Extrapolation, of_weights
+from panelcf.solvers.problem import Problem, Resample, Unidentified
+from panelcf.solvers.simplex import simplex_weights
+
+# The authors' penalty on the time weights, which only makes them unique.
+_TIE_BREAK = 1e-12
+
+
+@dataclass(frozen=True)
+class Synthetic(Solution):
+    """The weights of C cohorts, each made of the units that have the same periods to impute.
+
+    Attributes
+    ----------
+    cohort : (N,)
+        Each unit's cohort, or -1.
+    donors : (D,)
+        The units that are never imputed.
+    unit_weights : (C, D)
+    time_weights : (C, T)
+    """
+
+    cohort: Ints
+    donors: Ints
+    unit_weights: Floats
+    time_weights: Floats
+
+    def effect(self, problem: Problem, units: Ints | None = None) -> Floats:
+        z = _net(problem, self.slopes)
+        member, controls = self.cohort >= 0, z[self.donors]
+        # A donor has no synthetic control, so its residual is that of the donors' two-way fit.
+        effect = z - controls.mean(axis=0)
+        effect -= effect.mean(axis=1, keepdims=True)
+        gap = z[member] - (self.unit_weights @ controls)[self.cohort[member]]
+        baseline = (gap * self.time_weights[self.cohort[member]]).sum(axis=1, keepdims=True)
+        effect[member] = gap - baseline
+        return effect * problem.scale
+
+    def implied(self, shares: Floats) -> Floats:
+        """Return each cell's (N, T) weight in the average of counterfactuals with these shares."""
+        member, weights = self.cohort >= 0, np.zeros_like(shares)
+        cohort = self.cohort[member]
+        weights[member] = shares[member].sum(axis=1, keepdims=True) * self.time_weights[cohort]
+        weights[self.donors] = self.unit_weights[cohort].T @ (shares - weights)[member]
+        return weights
+
+    def extrapolation(self, problem: Problem, shares: Floats) -> Extrapolation:
+        return of_weights(problem, self.implied(shares), shares)
+
+
+@dataclass(frozen=True)
+class SyntheticDiD(Estimator):
+    """Each cohort against the never-treated, who alone give the slopes of any covariates."""
+
+    aimed = True
+
+    def describe(self) -> str:
+        return "SDID"
+
+    def fit(
+        self, problem: Problem, stopping: Stopping, counts: Floats | None, start: Solution | None
+    ) -> Synthetic:
+        copies = np.ones(len(problem.y)) if counts is None else counts
+        touched = problem.imputed.any(axis=1)
+        donors = np.flatnonzero(~touched & (copies > 0))
+        if not len(donors) or not (problem.imputed | (problem.weight > 0)).all():
+            raise Unidentified("it needs a balanced panel with a never-treated unit")
+        slopes, blind = np.empty(0), None
+        if len(problem.x):
+            sample = Resample(replace(problem, donors=~touched), counts)
+            slopes, blind = sample.linear_part(sample.y)[0], sample.additive.blind
+        z = _net(problem, slopes) + problem.period_effects(slopes)
+        members = np.flatnonzero(problem.treated.any(axis=1) & touched & (copies > 0))
+        cohort, groups = np.full(len(z), -1), _alike(problem.imputed, members)
+        by_unit, by_time = np.empty((len(groups), len(donors))), np.zeros((len(groups), z.shape[1]))
+        for code, group in enumerate(groups):
+            cohort[group], after = code, problem.imputed[group[0]]
+            path, size = copies[group] @ z[group], copies[group].sum()
+            found = _weights(z[donors], copies[donors], path / size, size, after)
+            by_unit[code], by_time[code, ~after] = found
+        return Synthetic(slopes, cohort, donors, by_unit, by_time, blind=blind)
+
+
+def _net(problem: Problem, slopes: Floats) -> Floats:
+    return problem.y - np.tensordot(slopes, problem.x, 1) if len(slopes) else problem.y
+
+
+def _alike(imputed: Bools, units: Ints) -> list[list[int]]:
+    """Group these units by their row of ``imputed``."""
+    groups: dict[bytes, list[int]] = {}
+    for unit in units.tolist():
+        groups.setdefault(imputed[unit].tobytes(), []).append(unit)
+    return list(groups.values())
+
+
+def _weights(
+    controls: Floats, copies: Floats, path: Floats, size: float, after: Bools
+) -> tuple[Floats, Floats]:
+    """Weight the (D, T) controls and the other periods, for ``size`` units with this mean path."""
+    before, total = controls[:, ~after], copies.sum()
+    periods, changes = before.shape[1], np.diff(before)
+    changes -= copies @ changes.sum(axis=1) / max(total * (periods - 1), 1)
+    noise = copies @ (changes**2).sum(axis=1) / max(total * (periods - 1) - 1, 1)
+    noise = max(float(noise), 1e-12)  # the outcome is in standard form
+
+    gaps = (before - path[~after]).T
+    ridge = np.sqrt(size * after.sum()) * noise * periods
+    by_unit = simplex_weights(gaps - gaps.mean(axis=0), ridge, copies)
+    gaps = before - controls[:, after].mean(axis=1, keepdims=True)
+    gaps = (gaps - copies @ gaps / total) * np.sqrt(copies)[:, None]
+    return by_unit, simplex_weights(gaps, _TIE_BREAK * noise * total, np.ones(periods))
+
+
+def obstacle(problem: Problem) -> str:
+    """Say what about this problem the method cannot take, if anything."""
+    structure, treated = problem.structure, problem.treated & problem.imputed
+    fitted = problem.weight > 0
+    if structure.further is not None or not (structure.unit_effects and structure.time_effects):
+        return (
+            'has unit and period effects and no others, so it takes no force= and nothing after "|"'
+        )
+    if np.ptp(problem.weight[fitted]) > 1e-12:
+        return "chooses the weights of its own fit, so it takes agg_weights but no others"
+    if (treated[:, :-1] & ~problem.treated[:, 1:] & (fitted | problem.imputed)[:, 1:]).any():
+        return "is for a treatment that stays on, and here it reverses"
+    if holes := int((~fitted & ~problem.imputed).any(axis=1).sum()):
+        return f"needs a balanced panel, and {holes:,} of the units lack a period"
+    if problem.imputed.any(axis=1).all():
+        return "compares the treated with never-treated units, and there is none"
+    return ""
+
+
+def candidates(problem: Problem, treated: Bools, settings: Settings) -> list[Estimator]:
+    """There is nothing to choose."""
+    return [SyntheticDiD()]
