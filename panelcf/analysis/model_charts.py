@@ -79,9 +79,10 @@ def cv(res: Analysis) -> Chart:
             "open."
         )
     rows = frame.assign(again=frame.duplicated(["method", "r"])).to_dict("records")
-    series, settings, ticks = zip(*map(_labels, rows), strict=True)
-    draw = partial(plots.latent.candidates, series=pd.Series(series), ticks=pd.Series(ticks))
-    x = ", then ".join(dict.fromkeys(filter(None, settings))).capitalize()
+    labels = pd.DataFrame(list(map(_labels, rows)), columns=["series", "setting", "tick"])
+    labels["method"] = [METHODS[method].title for method in frame["method"]]
+    draw = partial(plots.latent.candidates, labels=labels)
+    x = ", then ".join(filter(None, labels["setting"].unique())).capitalize()
     return Chart(frame.copy(), draw, x, _SCORES[scheme.criterion], "± SE of gap to best")
 
 

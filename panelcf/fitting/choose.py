@@ -11,7 +11,7 @@ from panelcf.errors import PanelError
 from panelcf.fitting.combine import weigh
 from panelcf.fitting.fit import solve
 from panelcf.fitting.sample import Sample
-from panelcf.fitting.trials import Trials, models_of, paths_of, placebo_errors
+from panelcf.fitting.trials import Trials, models_of, paths_of
 from panelcf.options import Options
 from panelcf.panel.order import data_order
 from panelcf.solvers.blend import Blend, Blended
@@ -46,28 +46,32 @@ def choose(sample: Sample, options: Options) -> Choice:
     name, method, cv = candidates.method, METHODS[candidates.method], candidates.cv
     if reason := method.obstacle(problem):
         raise PanelError(f'method="{name}" {reason}. Use method="trop", which has no such limit.')
-    paths = untuned = paths_of(name, sample, candidates.settings)
+    paths = paths_of(name, sample, candidates.settings)
     if len(models := models_of(paths)) == 1:
         return Choice(*models[0], solve(models[0][1], problem, options.stopping))
 
     errors = None
     if cv.method == "placebo":
         wider = paths_of(name, sample, replace(candidates.settings, tune_ridge=True))
-        if (errors := placebo_errors(wider, sample, options)) is not None:
-            paths = wider
-        elif method.untuned is not None:
+        trials = Trials.run(wider, sample, options)
+        tried = np.ones(len(trials.models), dtype=bool)
+        # The slowest fits are those that run away, and a mean of methods has no use for them.
+        errors = trials.placebo_errors(
+            trials.eligible(tried) if method.combines else tried, options
+        )
+        if errors is None and method.untuned is not None:
             solution = solve(method.untuned, problem, options.stopping)
             note = f"{_TOO_SMALL} this is {method.untuned.describe()}, with nothing tuned."
             return Choice(name, method.untuned, solution, notes=(note,))
-        else:
+        if errors is None:
             cv = CV(criterion=cv.criterion, rule=cv.rule)
             notes.append(
                 f"{_TOO_SMALL} the block scheme of cross-validation chose the model. It tests "
                 "interpolation, and can choose too many factors."
             )
 
-    trials = Trials.run(paths, sample, options)
     if errors is None:
+        trials = Trials.run(paths, sample, options)
         panel, min_t0 = sample.panel, options.rules.min_t0
         folds = Folds(problem, panel.adoption >= 0, data_order(panel), min_t0, cv, options.seed)
         scores = cross_validate(list(paths.values()), folds, options.stopping, options.execution)
@@ -92,7 +96,7 @@ def choose(sample: Sample, options: Options) -> Choice:
     else:
         name = trials.models[scores.chosen][0]
         # Under a tuned penalty further factors are shrunk away, so the largest rank is no edge.
-        notes += _remarks(table, untuned[name], estimator)
+        notes += _remarks(table, paths[name], estimator)
     return Choice(name, estimator, final, cv, table, tuple(notes))
 
 

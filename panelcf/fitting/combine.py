@@ -1,7 +1,5 @@
 """The weights of ``method="auto"``: the best candidate of each method, and their mean."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from panelcf._types import Bools, Floats
@@ -23,12 +21,18 @@ def weigh(trials: Trials, errors: Errors, eligible: Bools, cv: CV) -> Floats:
         fit = trials.fits[at]
         return 1.0 if fit is None else persistence(fit.effect(problem), problem.weight > 0)
 
-    if cv.rule == "1se" and eligible[0] and not beats(errors, 0, members, persistent(0) > 0):
+    atts, size = table["att"].to_numpy(), trials.size
+    if (
+        cv.rule == "1se"
+        and eligible[0]
+        and not beats(errors, 0, members, atts, size, persistent(0) > 0)
+    ):
         members = [0]
     if len(members) == 1:
         weights[members] = 1
         return weights
     prior = np.array([METHODS[method].prior for method in methods[members]])
-    theirs, atts = replace(errors, mean=errors.mean[:, members]), table["att"].to_numpy()[members]
-    weights[members] = stack(theirs, prior, atts, trials.size, persistent(members[0]))
+    # A right factor model leaves no persistence, and one of a half is as wrong as any.
+    doubt = min(2 * persistent(members[0]), 1)
+    weights[members] = stack(errors, members, prior, atts, size, doubt)
     return weights

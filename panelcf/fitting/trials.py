@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -50,18 +51,6 @@ def paths_of(method: str, sample: Sample, settings: Settings) -> Paths:
 def models_of(paths: Paths) -> list[tuple[str, Estimator]]:
     """List every candidate under its method's name."""
     return [(method, estimator) for method, path in paths.items() for estimator in path]
-
-
-def placebo_errors(paths: Paths, sample: Sample, options: Options) -> Errors | None:
-    """Return the candidates' errors, or None if too few placebos can be imputed."""
-    problem, folds = sample.problem, options.candidates.cv.folds or 0
-    cells = problem.y, problem.weight > 0, att_shares(sample)
-    placebos = deal(*cells, data_order(sample.panel), options.rules.min_t0, folds, options.seed)
-    if placebos.count < FEW_PLACEBOS:
-        return None
-    errors = try_out(list(paths.values()), problem, placebos, options.stopping, options.execution)
-    enough = len(errors.weight) >= FEW_PLACEBOS and errors.finite.any()
-    return errors if enough else None
 
 
 @dataclass(frozen=True)
@@ -117,6 +106,20 @@ class Trials:
         reach = np.where(limited, table["extrapolation"].fillna(0), 0)
         reach = np.where(table["att"].notna(), reach, np.inf)
         return within_limit(reach, scored & sound if (scored & sound).any() else scored)
+
+    def placebo_errors(self, tried: Bools, options: Options) -> Errors | None:
+        """Return the errors, which are infinite for those not tried, or None if they are too few."""
+        sample, paths = self.sample, dict[str, list[Estimator]]()
+        problem, folds = sample.problem, options.candidates.cv.folds or 0
+        cells = problem.y, problem.weight > 0, att_shares(sample)
+        placebos = deal(*cells, data_order(sample.panel), options.rules.min_t0, folds, options.seed)
+        if placebos.count < FEW_PLACEBOS:
+            return None
+        for method, model in compress(self.models, tried):
+            paths.setdefault(method, []).append(model)
+        errors = try_out([*paths.values()], problem, placebos, options.stopping, options.execution)
+        enough = len(errors.weight) >= FEW_PLACEBOS and errors.finite.any()
+        return errors.among(tried) if enough else None
 
     def judge(self, errors: Errors, eligible: Bools, cv: CV) -> Scores:
         """Choose among these candidates by their placebos."""

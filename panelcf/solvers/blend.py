@@ -23,7 +23,7 @@ class Blended(Solution):
         return effect
 
     def user_slopes(self, problem: Problem) -> Floats:
-        return np.array(self.weights) @ np.array([one.user_slopes(problem) for one in self.parts])
+        return np.asarray(np.dot(self.weights, [one.user_slopes(problem) for one in self.parts]))
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Blend(Estimator):
         pairs = zip(self.members, starts, strict=True)
         parts = tuple(member.fit(problem, stopping, counts, near) for member, near in pairs)
         return Blended(
-            np.array(self.weights) @ np.array([one.slopes for one in parts]),
+            np.dot(self.weights, [one.slopes for one in parts]),
             parts,
             self.weights,
             converged=all(one.converged for one in parts),

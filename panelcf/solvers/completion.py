@@ -29,7 +29,6 @@ def complete(
     copies: Floats,
     additive: Additive,
     threshold: float,
-    noise: float,
     stopping: Stopping,
     start: Floats | None,
 ) -> Completion:
@@ -37,15 +36,14 @@ def complete(
 
     ``c`` is a number of copies for each row times one for each column, whole or not: copies enter
     as one line scaled by the root of their number, which leaves the singular values the same.
-    ``additive`` has the weights ``c w``, and ``noise`` is the largest singular value of pure noise.
+    ``additive`` has the weights ``c w``.
 
     The problem is convex. The additive part is profiled out, and ``L`` takes accelerated proximal
     steps.
     """
     root, step = np.sqrt(copies), 1 / weight.max()
     pull, cut, faint = step * weight * root, step * threshold, np.minimum(root, 1)
-    # A small penalty makes every step small, however far away the solution is.
-    tol = max(stopping.tol * step * min(3 * threshold / noise, 1), 1e-14)
+    tol = max(stopping.tol * step, 1e-14)
 
     def descend(point: Floats) -> Floats:
         z = y - point / root

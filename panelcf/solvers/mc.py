@@ -22,8 +22,10 @@ class MatrixCompletion(SharedEstimator):
     def solve(self, sample: Resample, stopping: Stopping, start: Floats | None) -> Shared:
         threshold = self.lam * sample.n_units * len(sample.periods) / sample.problem.scale
         noise = np.sqrt(sample.n_units) + np.sqrt(len(sample.periods))
+        # A small penalty makes every step small, however far away the solution is.
+        stopping = replace(stopping, tol=stopping.tol * min(3 * threshold / noise, 1))
         cells = sample.y, sample.cell_weight, sample.counts[:, None]
-        found = complete(*cells, sample.additive, threshold, noise, stopping, start)
+        found = complete(*cells, sample.additive, threshold, stopping, start)
         linear = sample.linear_part(sample.y - found.low_rank)
         shared = Shared(*linear, found.factors, low_rank=found.low_rank, penalty=threshold)
         return replace(shared, converged=found.converged, iterations=found.iterations)

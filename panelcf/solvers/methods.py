@@ -57,7 +57,7 @@ class Method:
 
 METHODS = {
     "fe": Method("FEct", fe.candidates, min_t0=1, linear=True),
-    "ife": Method("IFEct", ife.candidates, ("r", "ridge"), prior=1 / 3),
+    "ife": Method("IFEct", ife.candidates, ("r", "ridge"), prior=0.25),
     "mc": Method("MC", mc.candidates, ("lam",)),
     "both": Method("IFEct or MC", ("ife", "mc"), ("r", "lam", "ridge")),
     "gsynth": Method("gsynth", ife.candidates, ("r", "ridge"), donors_only=True),

@@ -125,7 +125,8 @@ class Problem:
 
     def period_effects(self, slopes: Floats) -> Floats:
         """Return the period effects that ``y - x'slopes`` has lost, in standard form."""
-        return (self.profile[0] - self.user_slopes(slopes) @ self.profile[1:]) / self.scale
+        lost: Floats = self.profile[0] - self.user_slopes(slopes) @ self.profile[1:]
+        return lost / self.scale
 
     def hide(self, cells: Bools) -> "Problem":
         """Return the problem with these fitted cells imputed instead."""

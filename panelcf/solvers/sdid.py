@@ -37,7 +37,7 @@ class Synthetic(Solution):
         z = _net(problem, self.slopes)
         member, controls = self.cohort >= 0, z[self.donors]
         # A donor has no synthetic control, so its residual is that of the donors' two-way fit.
-        effect = z - controls.mean(axis=0)
+        effect: Floats = z - controls.mean(axis=0)
         effect -= effect.mean(axis=1, keepdims=True)
         gap = z[member] - (self.unit_weights @ controls)[self.cohort[member]]
         baseline = (gap * self.time_weights[self.cohort[member]]).sum(axis=1, keepdims=True)
@@ -69,11 +69,12 @@ class SyntheticDiD(Estimator):
         self, problem: Problem, stopping: Stopping, counts: Floats | None, start: Solution | None
     ) -> Synthetic:
         copies = np.ones(len(problem.y)) if counts is None else counts
-        touched = problem.imputed.any(axis=1)
+        touched = np.asarray(problem.imputed.any(axis=1))
         donors = np.flatnonzero(~touched & (copies > 0))
         if not len(donors) or not (problem.imputed | (problem.weight > 0)).all():
             raise Unidentified("it needs a balanced panel with a never-treated unit")
-        slopes, blind = np.empty(0), None
+        slopes: Floats = np.empty(0)
+        blind = None
         if len(problem.x):
             sample = Resample(replace(problem, donors=~touched), counts)
             slopes, blind = sample.linear_part(sample.y)[0], sample.additive.blind

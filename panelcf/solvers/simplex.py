@@ -27,7 +27,7 @@ def simplex_weights(gaps: Floats, ridge: float, copies: Floats) -> Floats:
     found: Floats = nnls(system, 1.0 * (np.arange(len(system)) == len(system) - 1), maxiter=50 * k)[
         0
     ]
-    return found / found.sum()
+    return found / float(found.sum())
 
 
 def _by_dual(gaps: Floats, slack: Floats) -> Floats | None:
@@ -50,7 +50,7 @@ def _by_dual(gaps: Floats, slack: Floats) -> Floats | None:
     for _ in range(_MOST_STEPS):
         slope, used = v - gaps @ w, w > 0
         if np.abs(slope).max() <= _TOLERANCE * size:
-            return w / w.sum()
+            return w / float(w.sum())
         centred = gaps[:, used] - np.average(gaps[:, used], 1, slack[used])[:, None]
         step = np.linalg.solve(np.eye(len(v)) + (centred * slack[used]) @ centred.T, slope)
         for share in 0.5 ** np.arange(40):

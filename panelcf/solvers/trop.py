@@ -4,7 +4,7 @@ After Athey, Imbens, Qu and Viviano (2025).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,12 +64,9 @@ class Trop(Estimator):
             rest = sample.y
             if threshold := _PENALTY * _largest(sample, copies, additive):
                 grids = sample.y, sample.cell_weight, copies
-                found = complete(*grids, additive, threshold, threshold / _PENALTY, stopping, None)
-                converged, iterations = (
-                    converged and found.converged,
-                    max(iterations, found.iterations),
-                )
-                rest = rest - found.low_rank
+                low = complete(*grids, additive, threshold, stopping, None)
+                converged, iterations = converged and low.converged, max(iterations, low.iterations)
+                rest = rest - low.low_rank
             slopes[additive.kept] += share * additive.slopes(additive.weight * rest)
             residual = rest - additive.fitted(additive.weight * rest)
             if additive.unidentified is not None:
@@ -79,8 +76,8 @@ class Trop(Estimator):
         keep = slice(None) if counts is None else problem.treated[sample.units].any(axis=1)
         whole = np.full((len(sample.units), problem.y.shape[1]), np.nan)
         whole[:, sample.periods] = effects
-        how = {"converged": converged, "iterations": iterations, "blind": blind}
-        return Local(slopes, sample.units[keep], whole[keep], **how)
+        found = Local(slopes, sample.units[keep], whole[keep], blind=blind)
+        return replace(found, converged=converged, iterations=iterations)
 
     def _cohorts(self, sample: Resample, spells: Spells) -> Iterator[tuple[Bools, float, Floats]]:
         """Yield each fit's own cells, its share of all the spells, and its (N, T) copies."""

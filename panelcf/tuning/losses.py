@@ -32,6 +32,12 @@ class Errors:
         columns = zip(*((one.mean, one.square, one.weight, one.own) for one in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
+    def among(self, tried: Bools) -> "Errors":
+        """Return these as the marked models of a longer list, in which the others failed."""
+        mean, square = np.full((2, len(self.weight), len(tried)), np.inf)
+        mean[:, tried], square[:, tried] = self.mean, self.square
+        return Errors(mean, square, self.weight, self.own)
+
     @property
     def finite(self) -> Bools:
         """Mark the models that imputed every placebo."""

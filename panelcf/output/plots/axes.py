@@ -42,14 +42,18 @@ def time_axis(ax: Axes, periods: pd.Index) -> Floats:
     return label_axis(ax, periods)
 
 
-def label_axis(ax: Axes, labels: Iterable[object], *, upright: bool = False) -> Floats:
-    """Put labels at 0, 1, 2, ..., showing as many as there is room for, and return the places."""
+def short_labels(labels: Iterable[object]) -> list[str]:
+    """Write labels for ticks, without the middle of a long one."""
     half = _LONGEST_LABEL // 2
-    texts = [
+    return [
         literal(text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}")
         for text in map(words, labels)
     ]
-    axis = ax.yaxis if upright else ax.xaxis
+
+
+def label_axis(ax: Axes, labels: Iterable[object], *, upright: bool = False) -> Floats:
+    """Put labels at 0, 1, 2, ..., showing as many as there is room for, and return the places."""
+    texts, axis = short_labels(labels), ax.yaxis if upright else ax.xaxis
     axis.set_major_locator(_Thinned(ax, texts, upright))
     axis.set_major_formatter(_Texts(texts))
     return np.arange(len(texts), dtype=float)

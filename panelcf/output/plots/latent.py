@@ -1,6 +1,5 @@
 """The latent part of a model: its factors, its loadings, its weights and the candidates for it."""
 
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 
-from panelcf.output.plots.axes import label_axis, time_axis
+from panelcf.output.plots.axes import label_axis, short_labels, time_axis
 from panelcf.output.plots.style import (
     BLUE,
     GREY,
@@ -61,7 +60,8 @@ def loadings(ax: Axes, frame: pd.DataFrame) -> None:
 def unit_weights(ax: Axes, frame: pd.DataFrame, most: int) -> None:
     """Draw the first ``most`` weights as bars, and say what the others come to."""
     shown, rest = frame["weight"].iloc[:most], frame["weight"].iloc[most:]
-    ax.barh(label_axis(ax, shown.index, upright=True), shown, 0.7, color=BLUE)
+    ax.barh(range(len(shown)), shown, 0.7, color=BLUE)
+    ax.set_yticks(range(len(shown)), short_labels(shown.index), fontsize="small")
     ax.axvline(1 / len(frame), color=INK, ls=":", lw=1, label="Equal weights")
     note = f"The other {len(rest):,} have {rest.sum():.2f} in all" if len(rest) else ""
     room = headroom(ax, note)
@@ -75,15 +75,20 @@ def time_weights(ax: Axes, frame: pd.DataFrame) -> None:
     ax.bar(at, frame["weight"], 0.7 * (np.diff(at).min() if len(at) > 1 else 1), color=BLUE)
 
 
-def candidates(ax: Axes, frame: pd.DataFrame, series: pd.Series, ticks: pd.Series) -> None:
-    """Draw each candidate's score, in one line for each label of ``series``."""
+def candidates(ax: Axes, frame: pd.DataFrame, labels: pd.DataFrame) -> None:
+    """Draw each candidate's score above its ``tick``, in one line for each ``series``.
+
+    If there are more of those than marks, the series of one ``method`` share a mark.
+    """
+    ticks, series = labels["tick"], labels["series"]
+    names = series if series.nunique() <= len(MARKS) else labels["method"]
     score = frame["score"].where(np.isfinite(frame["score"]))
     # One candidate that predicts wildly would flatten the differences among the others.
     logs = score.max() > 4 * score.min() > 0
     floor = score.min() / 2 if logs else None
     bars = pd.DataFrame({"estimate": score, "ci_low": (score - frame["se"]).clip(lower=floor)})
     bars["ci_high"] = score + frame["se"]
-    methods, at = series.unique(), np.arange(len(frame))
+    methods, at = names.unique(), np.arange(len(frame))
     slant = 90 if len(methods) > 1 or len(frame) > 6 else 0
     if len(frame) <= 32:
         ax.set_xticks(at, ticks.tolist())
@@ -91,10 +96,11 @@ def candidates(ax: Axes, frame: pd.DataFrame, series: pd.Series, ticks: pd.Serie
             tick.set_rotation(slant * long)
     else:
         label_axis(ax, ticks)
-    for mark, method in zip(cycle(MARKS), methods, strict=False):
-        own = (series == method).to_numpy()
+    for mark, method in zip(MARKS, methods, strict=False):
+        own = (names == method).to_numpy()
         points(ax, at[own], bars[own], mark, method)
-        ax.plot(at[own], score[own], color=mark.color, lw=0.7)
+        for _, line in score[own].groupby(series[own]):
+            ax.plot(line.index, line, color=mark.color, lw=0.7)
     if logs:
         ax.set_yscale("log")
         if bars["ci_high"].max() < 100 * bars["ci_low"].min():
