@@ -12,13 +12,15 @@ from support import FORMULA, INDEX, MODELS, fit, make_panel, quietly
 from panelcf import Fect, fect
 
 TUNED = {"tuned ife": {"method": "ife", "r": (0, 3)}, "tuned mc": {"method": "mc"}}
+TUNED |= {method: {"method": method} for method in ("sdid", "trop", "auto")}
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("model", MODELS | TUNED)
 def test_order_labels_and_scale_change_nothing(model, seed):
     rng = np.random.default_rng(seed)
-    data = make_panel(seed=seed, missing=0.05, reversals=seed == 1)
+    plain = model == "sdid"
+    data = make_panel(seed=seed, missing=0.05 * (not plain), reversals=seed == 1 and not plain)
     scale = [1e12, -3.0, 1e-12][seed]
     names = dict(enumerate(f"id {k}" for k in rng.permutation(30)))
     other = data.sample(frac=1, random_state=seed).assign(
@@ -29,7 +31,7 @@ def test_order_labels_and_scale_change_nothing(model, seed):
         x2=lambda f: f["x2"] * -1e-6,
         w=lambda f: f["w"] * 1e4,
     )
-    options = (MODELS | TUNED)[model] | {"nboots": 8, "weights": "w"}
+    options = (MODELS | TUNED)[model] | {"nboots": 8, "agg_weights" if plain else "weights": "w"}
     first = quietly(fit, data, **options)
     if "lam" in options:
         options["lam"] *= abs(scale)

@@ -108,7 +108,7 @@ class Trials:
         return within_limit(reach, scored & sound if (scored & sound).any() else scored)
 
     def placebo_errors(self, tried: Bools, options: Options) -> Errors | None:
-        """Return the errors, which are infinite for those not tried, or None if they are too few."""
+        """Return the errors, infinite for those not tried, or None if the placebos are too few."""
         sample, paths = self.sample, dict[str, list[Estimator]]()
         problem, folds = sample.problem, options.candidates.cv.folds or 0
         cells = problem.y, problem.weight > 0, att_shares(sample)
