@@ -28,6 +28,7 @@ plugins:
 nav:
   - Getting started: index.md
   - Choosing a method: methods.md
+  - SDID, TROP and auto: weighting.md
   - Inference: inference.md
   - Diagnostics: diagnostics.md
   - Sensitivity analysis: sensitivity.md

@@ -1,6 +1,6 @@
 """The error of each method's ATT when real outcomes are given a fake treatment.
 
-    python benchmarks/accuracy.py FOLDER [--samples 100] [--staggered] [--jobs 2]
+    python benchmarks/accuracy.py FOLDER [--samples 100] [--staggered] [--only SDID TROP] [--jobs 2]
 
 Nobody is treated, so every true effect is zero. A sample ends at a random late period, and treats a
 fifth of the units, at most ten, for the last quarter of its periods, at most ten. The chance of
@@ -34,6 +34,9 @@ MODELS = {
     "IFEct": {"method": "ife"},
     "gsynth": {"method": "gsynth"},
     "MC": {"method": "mc"},
+    "SDID": {"method": "sdid"},
+    "TROP": {"method": "trop"},
+    "Auto": {"method": "auto"},
     "IFEct, `cv=CV()`": {"method": "ife", "cv": CV()},
 }
 
@@ -52,11 +55,11 @@ def placebo_panel(y, seed, staggered):
     return long_form(y=y, d=1 * (np.arange(y.shape[1]) >= start[:, None]))
 
 
-def errors(y, seed, staggered):
+def errors(y, seed, staggered, models):
     """Return each model's ATT, which is its error."""
     warnings.simplefilter("ignore")
     data = placebo_panel(y, seed, staggered)
-    fits = (fect("y ~ d", data, ["unit", "time"], se=False, n_jobs=1, **o) for o in MODELS.values())
+    fits = (fect("y ~ d", data, ["unit", "time"], se=False, n_jobs=1, **o) for o in models.values())
     return [res.att for res in fits]
 
 
@@ -66,8 +69,10 @@ def main():
     parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--staggered", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS, help="beside FEct")
     given = parser.parse_args()
-    print(f"| outcome | units x periods | {' | '.join(MODELS)} |\n{'|---' * (2 + len(MODELS))}|")
+    models = {name: MODELS[name] for name in ("FEct", *given.only)}
+    print(f"| outcome | units x periods | {' | '.join(models)} |\n{'|---' * (2 + len(models))}|")
     ratios = []
 
     def show(label, size, values):
@@ -76,7 +81,7 @@ def main():
     for label, (file, unit, period, outcome) in PANELS.items():
         y = pd.read_csv(given.folder / file).pivot(index=unit, columns=period, values=outcome)
         y = y.dropna().to_numpy()
-        tasks = (delayed(errors)(y, seed, given.staggered) for seed in range(given.samples))
+        tasks = (delayed(errors)(y, seed, given.staggered, models) for seed in range(given.samples))
         rmse = np.sqrt(np.mean(np.square(Parallel(given.jobs)(tasks)), axis=0))
         ratios.append(rmse / rmse[0])
         show(label, f"{len(y)} x {y.shape[1]}", ratios[-1])

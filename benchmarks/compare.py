@@ -18,8 +18,6 @@ for variable in (
     os.environ[variable] = "1"
 
 import argparse  # noqa: E402
-import statistics  # noqa: E402
-import time  # noqa: E402
 import warnings  # noqa: E402
 from functools import partial  # noqa: E402
 from pathlib import Path  # noqa: E402
@@ -27,6 +25,7 @@ from pathlib import Path  # noqa: E402
 import pandas as pd  # noqa: E402
 import pyfector  # noqa: E402
 from panels import large_panel  # noqa: E402
+from timing import measure  # noqa: E402
 
 import panelcf  # noqa: E402
 
@@ -67,21 +66,6 @@ def theirs(data, variables, options, draws, seed):
         data, y, d, index, x or None, **options, **inference, min_T0=least, n_jobs=1, seed=seed
     )
     return res.att_avg, res.inference.att_avg_se if draws else float("nan")
-
-
-def measure(calls, repeats):
-    """Return each call's median time and its result for seed 0, which is also the warm-up.
-
-    The calls take turns, so that a busy moment slows both. Each run has a new seed, so that
-    nothing is reused from the one before.
-    """
-    results, times = [call(0) for call in calls], [[] for _ in calls]
-    for seed in range(1, repeats + 1):
-        for call, own in zip(calls, times, strict=True):
-            start = time.perf_counter()
-            call(seed)
-            own.append(time.perf_counter() - start)
-    return [statistics.median(own) for own in times], results
 
 
 def main():

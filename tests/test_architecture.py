@@ -101,4 +101,4 @@ def test_a_new_estimator_is_named_everywhere(data, tmp_path, capsys):
     assert main([str(file), "y ~ d", "--index", *INDEX, "--method", "cohort", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["att"]["estimate"] == pytest.approx(res.att)
     runpy.run_path(flags.__file__)["_parser"]().print_help()  # as a new process would load it
-    assert "gsynth, cohort" in " ".join(capsys.readouterr().out.split())
+    assert "auto, cohort" in " ".join(capsys.readouterr().out.split())

@@ -87,6 +87,8 @@ def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:
             f"numbers are unreliable. Raise max_iter{cure}.",
             ConvergenceWarning,
         )
+    if estimator.aimed and solution.rung:
+        yield Note(f"{what} needed a ridge penalty to pin down its IFEct part.")
     if estimator.aimed or not (factor_model or fit.problem.structure.further is not None):
         return
     imputed = fit.problem.imputed

@@ -38,7 +38,9 @@ def few_treated_advice(fit: Fit) -> str:
     needs = ["without cluster"] * fit.clustered
     needs += ["without weights in the fit"] * (fit.panel.fit_weight is not None)
     treated = fit.sample.treated[fit.sample.treated.any(axis=1)]
-    block = (treated == np.maximum.accumulate(treated[:1], axis=1)).all() and not fit.estimator.aimed
+    block = (
+        treated == np.maximum.accumulate(treated[:1], axis=1)
+    ).all() and not fit.estimator.aimed
     test = "res.conformal_test()" if block else "res.permutation_test()"
     if complete.sum() < (least := fewest_controls(fit.estimator, len(treated))):
         return (

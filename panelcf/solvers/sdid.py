@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panelcf._text import counted
 from panelcf._types import Bools, Floats, Ints
 from panelcf.solvers.estimator import Estimator, Settings, Solution, Stopping
 from panelcf.solvers.extrapolation import Extrapolation, of_weights
@@ -133,9 +134,11 @@ def obstacle(problem: Problem) -> str:
     if (treated[:, :-1] & ~problem.treated[:, 1:] & (fitted | problem.imputed)[:, 1:]).any():
         return "is for a treatment that stays on, and here it reverses"
     if holes := int((~fitted & ~problem.imputed).any(axis=1).sum()):
-        return f"needs a balanced panel, and {holes:,} of the units lack a period"
-    if problem.imputed.any(axis=1).all():
+        return f"needs a balanced panel, and there are gaps in {counted(holes, 'unit')}, which max_missing=0 would drop"
+    if not (donors := np.asarray(~problem.imputed.any(axis=1))).any():
         return "compares the treated with never-treated units, and there is none"
+    if Resample(replace(problem, donors=donors)).additive.blind.any():
+        return "takes its slopes from the never-treated units, and they do not determine them all"
     return ""
 
 

@@ -53,6 +53,13 @@ def test_it_follows_a_right_factor_model_where_shrinking_leaves_a_bias():
     assert "SDID did not compete, as it is for a treatment that stays on" in res.notes[0]
 
 
+def test_sdid_stays_out_if_the_controls_cannot_give_a_slope():
+    data = wandering().eval("x2 = x2 * (unit < 20)")
+    res = fit(data, method="auto")
+    assert res.params.notna().all()
+    assert "takes its slopes from the never-treated" in res.notes[0]
+
+
 def test_too_small_a_panel_gets_fect():
     data = make_panel(8)
     res = fit(data, method="auto")
