@@ -134,7 +134,8 @@ def obstacle(problem: Problem) -> str:
     if (treated[:, :-1] & ~problem.treated[:, 1:] & (fitted | problem.imputed)[:, 1:]).any():
         return "is for a treatment that stays on, and here it reverses"
     if holes := int((~fitted & ~problem.imputed).any(axis=1).sum()):
-        return f"needs a balanced panel, and there are gaps in {counted(holes, 'unit')}, which max_missing=0 would drop"
+        units = counted(holes, "unit")
+        return f"needs a balanced panel, and there are gaps in {units} (see max_missing)"
     if not (donors := np.asarray(~problem.imputed.any(axis=1))).any():
         return "compares the treated with never-treated units, and there is none"
     if Resample(replace(problem, donors=donors)).additive.blind.any():
