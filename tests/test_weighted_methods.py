@@ -10,6 +10,7 @@ from support import FORMULA, INDEX, fit, make_panel, quietly
 
 from panelcf import CV, PanelError, backtest, compare
 from panelcf.cli import main
+from panelcf.diagnostics.holdout import placebo_test
 
 METHODS = ["sdid", "trop", "auto"]
 
@@ -108,8 +109,31 @@ def test_a_panel_without_noise_is_imputed_exactly(data, method):
     np.testing.assert_allclose(fit(exact, method=method).params, [5, 1, 0], atol=1e-6)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_units_whose_treated_periods_are_dropped_are_still_tested(data, method):
+    late = data["unit"].between(6, 13)
+    data = data.assign(d=data["d"] & (~late | (data["time"] >= 2010)))
+    res = quietly(fit, data[(data["unit"] < 14) | (data["time"] < 2010)], method=method, nboots=30)
+    assert (res.dynamic().bse > 0).all()
+    before = res.placebo_test(1)
+    data = data.assign(y=data["y"] + 10 * (late & (data["time"] == 2009)))
+    moved = data[(data["unit"] < 14) | (data["time"] < 2010)]
+    # The same model, so that only the hidden outcomes differ.
+    other = quietly(fit, moved, nboots=30, min_t0=1)._fit
+    other.estimator, other.options = res._fit.estimator, res._fit.options
+    after = placebo_test(other, 1, None)
+    assert after.estimate - before.estimate == pytest.approx(10 * 8 / 14)
+    assert after.se > 3 * before.se
+
+
+def test_auto_has_no_sdid_where_every_unit_adopts(data):
+    res = quietly(fit, data.eval("d = d | (time >= 2011)"), method="auto")
+    assert "sdid" not in set(res.cv_table["method"])
+    assert any("never-treated units, and there is none" in note for note in res.notes)
+
+
 def test_carryover_is_seen_through_holes_weights_and_further_effects():
-    data = make_panel(40, reversals=True, missing=0.05, factors=1)
+    data = make_panel(30, 9, reversals=True, missing=0.05, factors=1)
     data["y"] += 3 * (fit(data).cells["exit"] == 1).fillna(False)
     options = {"method": "trop", "weights": "w", "nboots": 15}
     res = quietly(fit, data, f"{FORMULA} | region^time", **options)

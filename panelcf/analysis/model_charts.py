@@ -75,8 +75,8 @@ def cv(res: Analysis) -> Chart:
     frame, scheme = res.cv_table, res.cv
     if frame is None or scheme is None:
         raise PanelError(
-            'This fit was not cross-validated. Fit with method="ife" or "mc", and leave r or lam '
-            "open."
+            "This fit was not cross-validated. That takes a choice to make, as with "
+            'method="ife" and r left open, and for "trop" and "auto" enough data for a backtest.'
         )
     rows = frame.assign(again=frame.duplicated(["method", "r"])).to_dict("records")
     labels = pd.DataFrame(list(map(_labels, rows)), columns=["series", "setting", "tick"])

@@ -69,9 +69,8 @@ class _Inversion:
 
     def pvalue(self, null: float) -> float:
         fit, nothing = self.fit, np.zeros_like(self.treated)
-        problem = Problem.standardize(
-            self.y - null * self.treated, nothing, nothing, self.structure, self.additive
-        )
+        cells = self.y - null * self.treated, nothing, nothing, fit.problem.ever_treated
+        problem = Problem.standardize(*cells, self.structure, self.additive)
         problem = replace(problem, donors=fit.problem.donors)
         with one_thread():
             residuals = solve(fit.estimator, problem, fit.options.stopping).effect(problem)

@@ -22,6 +22,7 @@ from panelcf.panel.events import event_times
 from panelcf.panel.order import cluster_codes, data_order
 from panelcf.panel.panel import Panel
 from panelcf.solvers.estimator import Estimator
+from panelcf.solvers.sdid import SyntheticDiD
 
 _STREAM = 5
 
@@ -114,6 +115,8 @@ def permutation_test(
 ) -> PermutationTest:
     """Permute the treatment of the whole ``panel``, reapplying the sample rules each time."""
     count = whole("permutations", permutations, 1)
+    if any(isinstance(model, SyntheticDiD) for model in fit.members):
+        panel = fit.panel  # what was dropped could come back, and unbalance it
     panel = panel.keep(panel.observed)[0]
     known = panel.observed | panel.treated
     filled = pd.DataFrame(np.where(known, panel.treated, np.nan)).ffill(axis=1).bfill(axis=1)

@@ -96,6 +96,8 @@ def solve(estimator: Estimator, problem: Problem, stopping: Stopping) -> Solutio
     try:
         return estimator.fit(problem, stopping, None, None)
     except Unidentified as reason:
+        if estimator.aimed:
+            raise PanelError(f"The untreated data cannot carry this model: {reason}.") from None
         raise PanelError(
             f"The untreated data cannot carry this rank: {reason}. Lower r, raise min_t0, or "
             'leave ridge="auto".'

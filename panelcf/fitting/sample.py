@@ -74,7 +74,7 @@ class Sample:
         problem, two_way = self.problem, Structure(True, True)
         additive = two_way.regression(problem.weight, self.panel.x)
         if problem.structure != two_way:
-            cells = problem.imputed, problem.treated
+            cells = problem.imputed, problem.aim, problem.ever_treated
             problem = Problem.standardize(self.panel.y, *cells, two_way, additive)
         freedom = max(int(np.count_nonzero(problem.weight)) - additive.rank, 1)
         return problem.scale * float(np.sqrt(np.vdot(problem.weight, problem.y**2) / freedom))
@@ -154,7 +154,9 @@ def _pose(panel: Panel, fitted: Bools, rules: Rules) -> tuple[Problem, Ints, Boo
         weight *= panel.fit_weight / panel.fit_weight[fitted].mean()
     structure, imputed = _structure(panel, rules.force), panel.observed & ~fitted
     additive = structure.regression(weight, panel.x)
-    problem = Problem.standardize(panel.y, imputed, panel.treated, structure, additive)
+    problem = Problem.standardize(
+        panel.y, imputed, panel.treated, panel.adoption >= 0, structure, additive
+    )
     lost = imputed & (False if additive.unidentified is None else additive.unidentified)
     if rules.donors_only and not lost.any():
         problem = replace(problem, donors=panel.adoption < 0)

@@ -66,8 +66,11 @@ class Problem:
         Positive on the cells to fit and zero elsewhere.
     imputed : (N, T) bool
         The observed cells that are not fitted.
-    treated : (N, T) bool
-        The cells that are treated, as opposed to hidden for a test.
+    aim : (N, T) bool
+        Those of them that an estimator should suit its weights to: the treated ones, or in a unit
+        that has none left, those hidden for a test.
+    ever_treated : (N,) bool
+        The units that are treated at some time, even if those cells were dropped.
     scale : float
         One unit of ``y`` in the user's units.
     base_slopes : (p,)
@@ -83,7 +86,8 @@ class Problem:
     x: Floats
     weight: Floats
     imputed: Bools
-    treated: Bools
+    aim: Bools
+    ever_treated: Bools
     structure: Structure
     scale: float
     base_slopes: Floats
@@ -93,7 +97,13 @@ class Problem:
 
     @classmethod
     def standardize(
-        cls, y: Floats, imputed: Bools, treated: Bools, structure: Structure, additive: Additive
+        cls,
+        y: Floats,
+        imputed: Bools,
+        treated: Bools,
+        ever_treated: Bools,
+        structure: Structure,
+        additive: Additive,
     ) -> "Problem":
         """Build the problem for outcome ``y`` and the kept covariates of ``additive``."""
         weight, effects = additive.weight, additive.effects
@@ -116,7 +126,8 @@ class Problem:
             scale = float(spread) or 1.0
         y *= observed / scale
         x *= observed
-        cells = weight, imputed, treated
+        aim = imputed & (treated | ~(treated & imputed).any(axis=1, keepdims=True))
+        cells = weight, imputed, aim, ever_treated
         return cls(y, x, *cells, structure, scale, whitening @ slopes, whitening, profile)
 
     def user_slopes(self, slopes: Floats) -> Floats:

@@ -24,7 +24,7 @@ class Synthetic(Solution):
     cohort : (N,)
         Each unit's cohort, or -1.
     donors : (D,)
-        The units that are never imputed.
+        The never-treated units that have nothing hidden.
     unit_weights : (C, D)
     time_weights : (C, T)
     """
@@ -37,7 +37,7 @@ class Synthetic(Solution):
     def effect(self, problem: Problem, units: Ints | None = None) -> Floats:
         z = _net(problem, self.slopes)
         member, controls = self.cohort >= 0, z[self.donors]
-        # A donor has no synthetic control, so its residual is that of the donors' two-way fit.
+        # A unit with no synthetic control takes its residual from the donors' two-way fit.
         effect: Floats = z - controls.mean(axis=0)
         effect -= effect.mean(axis=1, keepdims=True)
         gap = z[member] - (self.unit_weights @ controls)[self.cohort[member]]
@@ -70,25 +70,32 @@ class SyntheticDiD(Estimator):
         self, problem: Problem, stopping: Stopping, counts: Floats | None, start: Solution | None
     ) -> Synthetic:
         copies = np.ones(len(problem.y)) if counts is None else counts
-        touched = np.asarray(problem.imputed.any(axis=1))
-        donors = np.flatnonzero(~touched & (copies > 0))
+        clean = _clean(problem)
+        donors = np.flatnonzero(clean & (copies > 0))
         if not len(donors) or not (problem.imputed | (problem.weight > 0)).all():
             raise Unidentified("it needs a balanced panel with a never-treated unit")
         slopes: Floats = np.empty(0)
         blind = None
         if len(problem.x):
-            sample = Resample(replace(problem, donors=~touched), counts)
+            sample = Resample(replace(problem, donors=clean), counts)
             slopes, blind = sample.linear_part(sample.y)[0], sample.additive.blind
         z = _net(problem, slopes) + problem.period_effects(slopes)
-        members = np.flatnonzero(problem.treated.any(axis=1) & touched & (copies > 0))
+        members = np.flatnonzero(problem.aim.any(axis=1) & (copies > 0))
         cohort, groups = np.full(len(z), -1), _alike(problem.imputed, members)
         by_unit, by_time = np.empty((len(groups), len(donors))), np.zeros((len(groups), z.shape[1]))
         for code, group in enumerate(groups):
-            cohort[group], after = code, problem.imputed[group[0]]
+            cohort[group], fitted = code, ~problem.imputed[group[0]]
+            # Weights that also aimed at a period hidden by itself would go to its neighbours.
+            run = np.cumsum(fitted)
+            after = ~fitted & np.isin(run, run[problem.aim[group].any(axis=0)])
             path, size = copies[group] @ z[group], copies[group].sum()
-            found = _weights(z[donors], copies[donors], path / size, size, after)
-            by_unit[code], by_time[code, ~after] = found
+            found = _weights(z[donors], copies[donors], path / size, size, fitted, after)
+            by_unit[code], by_time[code, fitted] = found
         return Synthetic(slopes, cohort, donors, by_unit, by_time, blind=blind)
+
+
+def _clean(problem: Problem) -> Bools:
+    return np.asarray(~problem.ever_treated & ~problem.imputed.any(axis=1))
 
 
 def _net(problem: Problem, slopes: Floats) -> Floats:
@@ -104,16 +111,16 @@ def _alike(imputed: Bools, units: Ints) -> list[list[int]]:
 
 
 def _weights(
-    controls: Floats, copies: Floats, path: Floats, size: float, after: Bools
+    controls: Floats, copies: Floats, path: Floats, size: float, fitted: Bools, after: Bools
 ) -> tuple[Floats, Floats]:
-    """Weight the (D, T) controls and the other periods, for ``size`` units with this mean path."""
-    before, total = controls[:, ~after], copies.sum()
+    """Weight the (D, T) controls and the fitted periods, for ``size`` units with this mean path."""
+    before, total = controls[:, fitted], copies.sum()
     periods, changes = before.shape[1], np.diff(before)
     changes -= copies @ changes.sum(axis=1) / max(total * (periods - 1), 1)
     noise = copies @ (changes**2).sum(axis=1) / max(total * (periods - 1) - 1, 1)
     noise = max(float(noise), 1e-12)  # the outcome is in standard form
 
-    gaps = (before - path[~after]).T
+    gaps = (before - path[fitted]).T
     ridge = np.sqrt(size * after.sum()) * noise * periods
     by_unit = simplex_weights(gaps - gaps.mean(axis=0), ridge, copies)
     gaps = before - controls[:, after].mean(axis=1, keepdims=True)
@@ -123,20 +130,19 @@ def _weights(
 
 def obstacle(problem: Problem) -> str:
     """Say what about this problem the method cannot take, if anything."""
-    structure, treated = problem.structure, problem.treated & problem.imputed
-    fitted = problem.weight > 0
+    structure, fitted = problem.structure, problem.weight > 0
     if structure.further is not None or not (structure.unit_effects and structure.time_effects):
         return (
             'has unit and period effects and no others, so it takes no force= and nothing after "|"'
         )
     if np.ptp(problem.weight[fitted]) > 1e-12:
         return "chooses the weights of its own fit, so it takes agg_weights but no others"
-    if (treated[:, :-1] & ~problem.treated[:, 1:] & (fitted | problem.imputed)[:, 1:]).any():
+    if (problem.aim[:, :-1] & ((fitted | problem.imputed) & ~problem.aim)[:, 1:]).any():
         return "is for a treatment that stays on, and here it reverses"
     if holes := int((~fitted & ~problem.imputed).any(axis=1).sum()):
         units = counted(holes, "unit")
         return f"needs a balanced panel, and there are gaps in {units} (see max_missing)"
-    if not (donors := np.asarray(~problem.imputed.any(axis=1))).any():
+    if not (donors := _clean(problem)).any():
         return "compares the treated with never-treated units, and there is none"
     if Resample(replace(problem, donors=donors)).additive.blind.any():
         return "takes its slopes from the never-treated units, and they do not determine them all"

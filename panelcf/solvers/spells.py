@@ -6,7 +6,7 @@ from panelcf._types import Bools, Floats, Ints
 
 
 class Spells:
-    """The runs of imputed cells that hold a treated one. A missing cell does not break a run.
+    """The runs of imputed cells that hold one to aim at. A missing cell does not break a run.
 
     Cells hidden for a test lengthen the spell that they touch. Those that touch none are no spell,
     so they are predicted from the same periods as the treated cells, and not from their neighbours.
@@ -20,13 +20,13 @@ class Spells:
         The cohort of the unit's nearest spell, or -1 if it has none.
     """
 
-    def __init__(self, fitted: Bools, imputed: Bools, treated: Bools) -> None:
-        rows = np.flatnonzero((imputed & treated).any(axis=1))
+    def __init__(self, fitted: Bools, imputed: Bools, aim: Bools) -> None:
+        rows = np.flatnonzero(aim.any(axis=1))
         row, period = np.nonzero((fitted | imputed)[rows])
         unit, time = rows[row], np.arange(fitted.shape[1])
         first = np.flatnonzero(np.diff(2 * unit + imputed[unit, period], prepend=-1))
         last = np.append(first[1:], len(unit))[: len(first)] - 1
-        held = np.cumsum(np.append(0, (imputed & treated)[unit, period]))
+        held = np.cumsum(np.append(0, aim[unit, period]))
         first, last = (end[held[last + 1] > held[first]] for end in (first, last))
         self.unit: Ints = unit[first]
         self.cohort: Ints = np.unique(period[first], return_inverse=True)[1]

@@ -56,7 +56,7 @@ class Trop(Estimator):
         self, problem: Problem, stopping: Stopping, counts: Floats | None, start: Solution | None
     ) -> Local:
         sample = Resample(problem, counts)
-        spells = Spells(sample.weight > 0, sample.imputed, sample.cut(problem.treated))
+        spells = Spells(sample.weight > 0, sample.imputed, sample.cut(problem.aim))
         effects, slopes = np.zeros_like(sample.y), np.zeros(len(sample.x))
         blind, converged, iterations = np.zeros(len(slopes)), True, 0
         for cells, share, copies in self._cohorts(sample, spells):
@@ -73,7 +73,7 @@ class Trop(Estimator):
                 residual[additive.unidentified & cells] = np.nan
             effects += np.where(cells, residual, (spells.owner < 0) * share * residual)
             blind += additive.blind
-        keep = slice(None) if counts is None else problem.treated[sample.units].any(axis=1)
+        keep = slice(None) if counts is None else problem.ever_treated[sample.units]
         whole = np.full((len(sample.units), problem.y.shape[1]), np.nan)
         whole[:, sample.periods] = effects
         found = Local(slopes, sample.units[keep], whole[keep], blind=blind)

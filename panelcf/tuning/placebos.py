@@ -81,7 +81,7 @@ def disguise(problem: Problem, hidden: Bools) -> Problem:
     Those that really are stay out of the fit, but no estimator need aim at them.
     """
     donors = None if problem.donors is None else problem.donors & ~hidden.any(axis=1)
-    return replace(problem.hide(hidden), treated=hidden, donors=donors)
+    return replace(problem.hide(hidden), aim=hidden, donors=donors)
 
 
 def deal(

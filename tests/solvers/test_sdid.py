@@ -60,6 +60,24 @@ def test_the_placebo_test_moves_the_onset():
     assert res.placebo_test(2).estimate == pytest.approx(expected, abs=1e-5)
 
 
+def test_a_period_hidden_by_itself_is_not_predicted_from_its_neighbours():
+    data = make_panel(60, 12).eval("d = (unit < 15) & (time == 2011)")
+    data["y"] = np.random.default_rng(0).normal(size=(60, 12)).cumsum(axis=1).ravel()
+    res = fit(data, "y ~ d", method="sdid", nboots=30)
+    found = res.pretrend_test((-6, -5)).effects.params[-5]
+    without = fit(data[data["time"] != 2005], "y ~ d", method="sdid")
+    y = data.pivot(index="unit", columns="time", values="y")
+    gap = y[:15].mean() - without.implied_weights(by="unit")[2011] @ y[15:]
+    baseline = (gap * without.implied_weights(by="time")[2011]).sum()
+    assert found == pytest.approx(gap[2005] - baseline)
+
+
+def test_permutations_keep_the_panel_balanced():
+    data = make_panel(24, 10, treated=5).eval("d = (d == 1) | (unit == 20)").drop(203)
+    res = quietly(fit, data, method="sdid")
+    assert len(res.permutation_test(20).draws) == 20
+
+
 @pytest.mark.parametrize("n", [30, 90])
 def test_a_draw_is_a_literal_resample(n):
     data = make_panel(n, treated=15)
