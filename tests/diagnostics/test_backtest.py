@@ -87,7 +87,7 @@ def test_differences_between_the_fits_are_said():
     data = make_panel(40, 20).eval("d = 1 * ((d == 1) | ((unit == 0) & (time > 2002)))")
     tuned = fit(data, method="ife", r=(0, 2), weights="w")
     notes = " ".join(backtest({"fe": fit(data), "tuned": tuned}).notes)
-    for words in ("keep different rows", "weight the ATT differently", '"tuned" was chosen'):
+    for words in ("keep different rows", "weight the ATT differently", '"tuned" were chosen'):
         assert words in notes
     assert backtest([fit(data), fit(data, "y ~ d")]).notes == ()
 
