@@ -7,7 +7,7 @@ from panelcf.fitting.trials import Trials
 from panelcf.solvers.methods import METHODS
 from panelcf.tuning.cv import CV
 from panelcf.tuning.losses import Errors
-from panelcf.tuning.stacking import beats, persistence, stack
+from panelcf.tuning.stacking import beats, far_apart, persistence, stack
 
 
 def weigh(trials: Trials, errors: Errors, eligible: Bools, cv: CV) -> Floats:
@@ -28,11 +28,17 @@ def weigh(trials: Trials, errors: Errors, eligible: Bools, cv: CV) -> Floats:
         and not beats(errors, 0, members, atts, size, persistent(0) > 0)
     ):
         members = [0]
+    factors, *others = members
+    if others and (rank := table["r"][factors]) and not persistent(factors):
+        # The factor model fits, so a large gap is the bias of shrinking, and a ridge shrinks too.
+        plainest = int(table["ridge"].where(eligible & (table["r"] == rank)).argmin())
+        if far_apart(errors, factors, atts[plainest], atts[others], size):
+            members = [plainest]
     if len(members) == 1:
         weights[members] = 1
         return weights
     prior = np.array([METHODS[method].prior for method in methods[members]])
     # A right factor model leaves no persistence, and one of a half is as wrong as any.
-    doubt = min(2 * persistent(members[0]), 1)
+    doubt = min(2 * persistent(factors), 1)
     weights[members] = stack(errors, members, prior, atts, size, doubt)
     return weights

@@ -10,6 +10,8 @@ from panelcf.tuning.losses import Errors
 _LEAST = 0.05
 # How many standard errors make a difference clear.
 _CLEAR = 2.0
+# How many rule a method out. Placebos on real outcomes hardly ever differ by so much.
+_FAR = 4.0
 
 
 def persistence(residuals: Floats, fitted: Bools) -> float:
@@ -59,6 +61,13 @@ def stack(
     weights = simplex_weights(np.vstack([rows, unseen]), pull, prior)
     weights[weights < _LEAST] = 0
     return weights / float(weights.sum())
+
+
+def far_apart(errors: Errors, model: int, att: float, others: Floats, size: float) -> bool:
+    """Whether an ATT lies further from all the others than this model's noise could take it."""
+    return bool(
+        np.abs(att - others).min() > _FAR * np.linalg.norm(_rows(errors, [model], size)[:-1])
+    )
 
 
 def _rows(errors: Errors, models: list[int], size: float) -> Floats:

@@ -53,6 +53,15 @@ def test_it_follows_a_right_factor_model_where_shrinking_leaves_a_bias():
     assert "SDID did not compete, as it is for a treatment that stays on" in res.notes[0]
 
 
+def test_a_ridge_that_predicts_better_gives_way_if_it_is_biased():
+    data = datasets.simulate("confounder", n_periods=24, k=2)
+    options = {"formula": "y ~ d", "cv": CV("placebo", rule="min")}
+    assert fit(data, method="ife", **options).ridge > 0
+    res = fit(data, method="auto", **options)
+    assert res.r > 0
+    assert res.att == pytest.approx(fit(data, "y ~ d", method="ife", r=res.r).att)
+
+
 def test_sdid_stays_out_if_the_controls_cannot_give_a_slope():
     data = wandering().eval("x2 = x2 * (unit < 20)")
     res = fit(data, method="auto")
