@@ -64,7 +64,7 @@ def fect(
         No factors; a number of factors; matrix completion; whichever of those two
         cross-validation prefers; factors from never-treated units alone; synthetic
         difference-in-differences; matrix completion weighted towards nearby periods and like
-        units; or the mean of methods that the backtest finds best, which is the most accurate.
+        units; or the mean of methods that the backtest finds best.
     force : {"two-way", "unit", "time", "none"}
         The additive effects.
     r : int or (int, int), optional
