@@ -103,6 +103,18 @@ def test_options_of_other_methods_are_refused(data, method, option):
         fit(data, method=method, **option)
 
 
+@pytest.mark.parametrize("method", ["trop", "auto"])
+def test_the_options_that_they_take_change_the_fit(method):
+    data = make_panel(20, 8).eval("d = (unit < 6) & (time >= 2006)")
+    base = fit(data, method=method)
+    for option in ({"force": "time"}, {"fit_weights": "w"}, {"agg_weights": "w"}):
+        assert fit(data, method=method, **option).att != pytest.approx(base.att)
+    for cv in (CV("placebo", folds=3), CV("placebo", criterion="gmspe")):
+        assert not np.allclose(
+            fit(data, method=method, cv=cv).cv_table["score"], base.cv_table["score"]
+        )
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_panel_without_noise_is_imputed_exactly(data, method):
     exact = data.eval("y = x1 + z + time + 5 * d")

@@ -7,7 +7,7 @@ from panelcf._arguments import choice
 from panelcf._types import Bools, Floats
 from panelcf.effects.cells import cell_frame
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Fit, average
+from panelcf.fitting.fit import Fit, att_shares
 from panelcf.panel.build import Source
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.rows import RowRegressions
@@ -18,7 +18,7 @@ SIDES = ("unit", "time")
 
 def implied_weights(source: Source, fit: Fit, cells: Bools, by: str | None) -> pd.DataFrame:
     """Return the weights on untreated data that give these treated cells' mean counterfactual."""
-    problem, solution, shares = fit.problem, fit.solution, _shares(fit, cells)
+    problem, solution, shares = fit.problem, fit.solution, att_shares(fit.sample, cells)
     if by is not None:
         return cohort_weights(fit, cells, by)[0]
     if isinstance(solution, Synthetic):
@@ -48,7 +48,7 @@ def cohort_weights(fit: Fit, cells: Bools, by: str) -> tuple[pd.DataFrame, pd.Se
         raise PanelError(
             f'Weights by unit and by time belong to method="sdid", and this fit is {fit.title}.'
         )
-    mass = _shares(fit, cells).sum(axis=1)
+    mass = att_shares(fit.sample, cells).sum(axis=1)
     units = np.flatnonzero(mass)
     starts, first, code = np.unique(fit.problem.imputed[units].argmax(axis=1), True, True)
     weights = (solution.unit_weights if by_unit else solution.time_weights)[
@@ -59,12 +59,6 @@ def cohort_weights(fit: Fit, cells: Bools, by: str) -> tuple[pd.DataFrame, pd.Se
     return pd.DataFrame(weights.T, rows, cohorts), pd.Series(
         np.bincount(code, mass[units]), cohorts
     )
-
-
-def _shares(fit: Fit, cells: Bools) -> Floats:
-    target, shares = average(fit.panel, cells), np.zeros_like(fit.effect)
-    shares[target.unit, target.period] = target.weight / target.weight.sum()
-    return shares
 
 
 def _donor_weights(fit: Fit, shares: Floats, donors: Bools) -> pd.DataFrame:

@@ -29,7 +29,9 @@ def weigh(trials: Trials, errors: Errors, eligible: Bools, cv: CV) -> Floats:
     ):
         members = [0]
     factors, *others = members
-    if others and (rank := table["r"][factors]) and not persistent(factors):
+    # A right factor model leaves no persistence, and one of a half is as wrong as any.
+    doubt = min(2 * persistent(factors), 1)
+    if others and (rank := table["r"][factors]) and not doubt:
         # The factor model fits, so a large gap is the bias of shrinking, and a ridge shrinks too.
         plainest = int(table["ridge"].where(eligible & (table["r"] == rank)).argmin())
         if far_apart(errors, factors, atts[plainest], atts[others], size):
@@ -38,7 +40,5 @@ def weigh(trials: Trials, errors: Errors, eligible: Bools, cv: CV) -> Floats:
         weights[members] = 1
         return weights
     prior = np.array([METHODS[method].prior for method in methods[members]])
-    # A right factor model leaves no persistence, and one of a half is as wrong as any.
-    doubt = min(2 * persistent(factors), 1)
     weights[members] = stack(errors, members, prior, atts, size, doubt)
     return weights

@@ -84,10 +84,10 @@ def weighted(panel: Panel, cells: Bools) -> Bools:
     return cells if panel.agg_weight is None else cells & (panel.agg_weight > 0)
 
 
-def att_shares(sample: Sample) -> Floats:
-    """Return each cell's (N, T) share of the ATT."""
-    weight = sample.panel.agg_weight
-    shares: Floats = sample.treated * (1.0 if weight is None else weight)
+def att_shares(sample: Sample, cells: Bools | None = None) -> Floats:
+    """Return each cell's (N, T) share of the ATT, or of the average over these treated cells."""
+    weight, cells = sample.panel.agg_weight, sample.treated if cells is None else cells
+    shares: Floats = cells * (1.0 if weight is None else weight)
     return shares / float(shares.sum())
 
 

@@ -7,9 +7,10 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from panelcf._types import Bools, Ints
+from panelcf._types import Bools, Floats, Ints
 from panelcf.fitting.fit import att_shares, average
 from panelcf.fitting.sample import Sample
+from panelcf.inference.averages import Average
 from panelcf.options import Options
 from panelcf.panel.order import data_order
 from panelcf.solvers.estimator import Estimator, Settings, Solution
@@ -68,9 +69,17 @@ class Trials:
         return cls(sample, models_of(paths), fits)
 
     @cached_property
+    def _shares(self) -> Floats:
+        return att_shares(self.sample)
+
+    @cached_property
+    def _att(self) -> Average:
+        return average(self.sample.panel, self.sample.treated)
+
+    @cached_property
     def size(self) -> float:
         """The number of equal units whose average would be as precise as the ATT."""
-        return 1 / float(np.sum(att_shares(self.sample).sum(axis=1) ** 2))
+        return 1 / float(np.sum(self._shares.sum(axis=1) ** 2))
 
     @cached_property
     def _rows(self) -> list[dict[str, object]]:
@@ -83,17 +92,17 @@ class Trials:
         return pd.DataFrame(list(rows.values()), columns=_COLUMNS + more)
 
     def _row(self, at: int, fit: Solution | None) -> dict[str, object]:
-        (method, model), sample = self.models[at], self.sample
+        method, model = self.models[at]
         row = {"method": method, "r": 0} | vars(model) | {"ridge": np.nan}
         if fit is None:
             return row | {"converged": False}
-        problem, has_ridge = sample.problem, "ridge" in METHODS[method].takes
+        problem, has_ridge = self.sample.problem, "ridge" in METHODS[method].takes
         return row | {
             "r": fit.rank,
-            "att": average(sample.panel, sample.treated).of(fit.effect(problem))[0],
+            "att": self._att.of(fit.effect(problem))[0],
             "ridge": fit.penalty * problem.scale if has_ridge else np.nan,
             "converged": fit.converged,
-            "extrapolation": fit.extrapolation(problem, att_shares(sample)).ratio,
+            "extrapolation": fit.extrapolation(problem, self._shares).ratio,
         }
 
     def eligible(self, scored: Bools) -> Bools:
@@ -111,7 +120,7 @@ class Trials:
         """Return the errors, infinite for those not tried, or None if the placebos are too few."""
         sample, paths = self.sample, dict[str, list[Estimator]]()
         problem, folds = sample.problem, options.candidates.cv.folds or 0
-        cells = problem.y, problem.weight > 0, att_shares(sample)
+        cells = problem.y, problem.weight > 0, self._shares
         placebos = deal(*cells, data_order(sample.panel), options.rules.min_t0, folds, options.seed)
         if placebos.count < FEW_PLACEBOS:
             return None
