@@ -34,9 +34,10 @@ def fect(
     se: bool = True,
     nboots: int = read.DEFAULT_NBOOTS,
     alpha: float = 0.05,
-    vartype: str = "bootstrap",
+    vartype: str = "auto",
     cluster: Hashable | None = None,
-    ci_method: str = "normal",
+    ci_method: str | None = None,
+    use_t: bool = True,
     cv: CV | None = None,
     seed: int | None = 0,
     n_jobs: int | None = None,
@@ -91,12 +92,18 @@ def fect(
         The number of bootstrap draws.
     alpha : float
         One minus the confidence level.
-    vartype : {"bootstrap", "jackknife", "analytic", "parametric"}
-        ``"analytic"`` is for "fe"; ``"parametric"`` is for few treated units.
+    vartype : {"auto", "bootstrap", "jackknife", "analytic", "parametric"}
+        ``"auto"`` is the bootstrap, or with under five treated units the placebo errors of
+        ``"parametric"``; naming ``cluster`` or ``ci_method`` keeps the bootstrap. ``"analytic"``
+        is for "fe".
     cluster : str, optional
         A column that nests units; by default the unit.
-    ci_method : {"normal", "percentile", "basic", "bc", "bca"}
-        How bootstrap draws become intervals.
+    ci_method : {"normal", "percentile", "basic", "bc", "bca"}, optional
+        How bootstrap draws become intervals. The default, "normal", is the estimate plus or minus
+        a multiple of its standard error.
+    use_t : bool
+        Whether intervals and tests use each estimate's degrees of freedom, ``df_inference``.
+        False gives normal ones, as the paper and R's fect do.
     cv : CV, optional
         The cross-validation scheme; by default ``CV("placebo")``. ``CV()`` is the paper's.
     seed : int or None

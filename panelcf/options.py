@@ -17,8 +17,8 @@ from panelcf.solvers.methods import METHODS
 from panelcf.tuning.cv import CV
 
 FORCES = ("two-way", "unit", "time", "none")
-VARTYPES = ("bootstrap", "jackknife", "analytic", "parametric")
-_DRAWN = ("bootstrap", "parametric")
+VARTYPES = ("auto", "bootstrap", "jackknife", "analytic", "parametric")
+_DRAWN = ("auto", "bootstrap", "parametric")
 CI_METHODS = ("normal", "percentile", "basic", "bc", "bca")
 DEFAULT_NBOOTS = 1000
 
@@ -52,12 +52,16 @@ class Candidates:
 
 @dataclass(frozen=True)
 class Variance:
-    """How uncertainty is measured; ``vartype`` is None when it is not."""
+    """How uncertainty is measured; ``vartype`` is None when it is not.
+
+    A fit replaces "auto" by the type that it chose.
+    """
 
     vartype: str | None
     nboots: int
     alpha: float
     ci_method: str
+    use_t: bool
 
     @property
     def drawn(self) -> bool:
@@ -169,14 +173,17 @@ def _lams(lam: object) -> tuple[float, ...] | None:
 
 def _variance(method: str, given: Mapping[str, Any]) -> Variance:
     kind = choice("vartype", given["vartype"], VARTYPES)
-    interval = choice("ci_method", given["ci_method"], CI_METHODS)
+    named, use_t = given["ci_method"] is not None, flag("use_t", given["use_t"])
+    interval = choice("ci_method", given["ci_method"], CI_METHODS) if named else "normal"
+    if kind == "auto" and (named or given["cluster"] is not None):
+        kind = "bootstrap"
     draws, level = whole("nboots", given["nboots"], 2), number("alpha", given["alpha"], 0, 0.5)
     if not flag("se", given["se"]):
-        if (kind, interval) != ("bootstrap", "normal"):
+        if kind not in ("auto", "bootstrap") or interval != "normal":
             raise PanelError("vartype and ci_method need standard errors. Leave out se=False.")
         if draws != DEFAULT_NBOOTS:
             warn(f"nboots={draws} has no effect with se=False.")
-        return Variance(None, draws, level, interval)
+        return Variance(None, draws, level, interval, use_t)
     if kind == "analytic" and not METHODS[method].linear:
         raise PanelError(
             f'vartype="analytic" is for method="fe" only. With "{method}" use "bootstrap", '
@@ -190,7 +197,7 @@ def _variance(method: str, given: Mapping[str, Any]) -> Variance:
         )
     if not drawn and draws != DEFAULT_NBOOTS:
         warn(f'nboots={draws} has no effect with vartype="{kind}", which draws nothing at random.')
-    return Variance(kind, draws, level, interval)
+    return Variance(kind, draws, level, interval, use_t)
 
 
 def _execution(n_jobs: object, progress: object) -> Execution:

@@ -117,6 +117,7 @@ class FectResults(FitAttributes, Tabulated):
         """Return the two-way fixed effects regression on all complete rows, from linearmodels.
 
         It has the fit's covariates, fit weights and clusters, but not the effects after ``|``.
+        Its small-sample correction and degrees of freedom are those of fixest and reghdfe.
         """
         return weights.twfe(self._source)
 
@@ -154,7 +155,7 @@ class FectResults(FitAttributes, Tabulated):
             How many periods to hide.
         threshold : float or (float, float), optional
             The equivalence range, as a half-width or its two ends. The default is 0.36 residual
-            standard deviations of the two-way fit.
+            standard deviations of the two-way fit, with any effects after ``|``.
         """
         make = partial(holdout.placebo_test, self._fit)
         return self._analysis.remember("placebo", make, periods, threshold)
@@ -182,7 +183,8 @@ class FectResults(FitAttributes, Tabulated):
         ----------
         periods : int or (int, int), optional
             A count back from onset, or the first and last event time. The window narrows, with a
-            warning, to what the treated units can support.
+            warning, to what the treated units can support. By default it takes no more periods
+            than leave the F test as many degrees of freedom again.
         loo : bool
             Whether to refit without each period in turn, or to use in-sample residuals.
         threshold : float or (float, float), optional

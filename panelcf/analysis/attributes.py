@@ -28,6 +28,11 @@ class FitAttributes(Inferential):
         return self._fit.method
 
     @property
+    def vartype(self) -> str | None:
+        """The standard errors; after ``vartype="auto"``, those chosen. None with ``se=False``."""
+        return self._fit.options.variance.vartype
+
+    @property
     def r(self) -> int:
         """The number of factors; for matrix completion, the rank that the penalty leaves.
 

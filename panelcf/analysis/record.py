@@ -17,6 +17,7 @@ from panelcf.fitting import notes, reliability
 from panelcf.fitting.choose import choose
 from panelcf.fitting.fit import Estimates, Fit, average
 from panelcf.fitting.sample import Reason, additive_effects, fittable, settle
+from panelcf.fitting.variance import refuse_placebos, with_errors
 from panelcf.options import Options
 from panelcf.panel.build import Source, check_variation
 from panelcf.tuning.cv import CV
@@ -98,18 +99,17 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
         sample = settle(source.panel, options.rules)
         said = announce(notes.about_sample(source, sample, options.rules))
         choice = choose(sample, options)
-        fit = Fit(sample, choice.method, choice.estimator, choice.solution, options)
+        fit, decided = with_errors(sample, choice, options)
         (att,), slopes = fit.estimate(average(fit.panel, sample.treated)), fit.slopes()
         names = fit.panel.names
         covariates = [names.covariates[j] for j in sample.covariates]
         said += choice.notes
         said += announce(notes.about_model(fit))
-        said += announce(reliability.about_inference(fit, att))
+        said += announce([*decided, *reliability.about_inference(fit, att)])
         said += announce(reliability.about_slopes(fit, slopes, covariates))
     index, estimates = pd.Index([names.treatment, *covariates]), Estimates.join([att, slopes])
-    params = Labelled(
-        index, estimates, options, About(f"Counterfactual Estimates: {fit.title}", names)
-    )
+    about = About(f"Counterfactual Estimates: {fit.title}", names)
+    params = Labelled(index, estimates, fit.options, about)
     return Analysis(source, fit, params, choice.cv, choice.table, said, call)
 
 
@@ -121,13 +121,4 @@ def _check_design(source: Source, options: Options) -> None:
     if not (source.intercept or unit_effects or time_effects):
         raise PanelError('With force="none" the model keeps a constant. Remove "- 1" or "0 +".')
     if options.variance.vartype == "parametric":
-        if len(set(panel.cluster.tolist())) < len(panel.units):
-            raise PanelError(
-                'vartype="parametric" treats units as independent, so it cannot cluster by '
-                f'"{panel.names.cluster}". Aggregate the data to that level, or use the bootstrap.'
-            )
-        if panel.fit_weight is not None:
-            raise PanelError(
-                'vartype="parametric" swaps errors between units, which weights in the fit say are '
-                "not alike. Use agg_weights alone, or the bootstrap."
-            )
+        refuse_placebos(panel)

@@ -39,7 +39,7 @@ def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
     if "Clustered by" in sample:
         sample["Clustered by"] += f" ({fit.n_clusters:,})"
 
-    frame, by_unit = (one.frame(alpha) for one in (res.params, res.effects(weighting="unit")))
+    frame, by_unit = (one.rows(alpha) for one in (res.params, res.effects(weighting="unit")))
     rows = pd.concat([frame[:1], by_unit, frame[1:].assign(count=0)])
     labels = [f"ATT ({names.treatment})", "ATT, by unit", *frame.index[1:]]
     blocks, notes = [estimate_block("", labels, rows, options, alpha)], list(res.notes)
@@ -48,7 +48,7 @@ def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
         times, count = study.index.to_numpy(), study.estimates.count
         shown = (count >= _POPULATED * count.max()) & (times > -_EACH_SIDE) & (times <= _EACH_SIDE)
         if shown.any():
-            labels, rows = list(map(str, times[shown])), study.frame(alpha)[shown]
+            labels, rows = list(map(str, times[shown])), study.rows(alpha)[shown]
             blocks.append(estimate_block("Event time", labels, rows, options, alpha))
             rest = f"; res.dynamic() gives all {len(times)}" if not shown.all() else ""
             notes.append(

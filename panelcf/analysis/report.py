@@ -20,7 +20,7 @@ from panelcf.diagnostics.diagnose import Diagnosis, Diagnostics, wanted
 from panelcf.effects.implied import SIDES
 from panelcf.effects.weights import twfe
 from panelcf.errors import PanelError
-from panelcf.fitting.reliability import FEW_CLUSTERS
+from panelcf.fitting.reliability import FEW_FOR_NORMAL
 from panelcf.output import plots
 from panelcf.output.columns import regression_column
 from panelcf.output.comparison import Comparison
@@ -123,7 +123,7 @@ def _estimates(res: Analysis) -> Iterator[str]:
             "TWFE is the conventional two-way fixed effects regression on all complete rows. Where "
             "effects differ between observations, it need not estimate their average."
         )
-        if res.params.estimates.clusters.count[0] < FEW_CLUSTERS:
+        if res.params.estimates.clusters.count[0] < FEW_FOR_NORMAL:
             remark += " With so few treated clusters, its standard error is unreliable."
     yield table(Comparison(models).as_html())
     yield _say(remark)

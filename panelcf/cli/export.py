@@ -14,6 +14,7 @@ import pandas as pd
 from panelcf._version import __version__
 from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.effects.inferential import Inferential
 from panelcf.output.formats import inert
 from panelcf.results import FectResults, analysis_of
 from panelcf.tuning.cv import CV
@@ -25,7 +26,7 @@ _TESTS = ("fvalue", "tost_pvalue", "status")
 def as_json(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | None) -> str:
     """Return strict JSON, in which a number that is missing or infinite is null."""
     analysis, table = analysis_of(res), res.cv_table
-    facts = "method r lam ridge extrapolation converged seed nobs n_units n_periods"
+    facts = "method r lam ridge extrapolation converged vartype seed nobs n_units n_periods"
     document = {
         "version": __version__,
         "formula": res.model.formula,
@@ -62,12 +63,16 @@ def as_csv(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | None
 
 
 def _sections(res: FectResults, diagnosis: Diagnosis | None) -> Iterator[tuple[str, list[Any]]]:
-    frame = res.to_frame()
+    frame = _with_df(res)
     yield "att", _records(frame[:1])
-    yield "att_unit", _records(res.effects(weighting="unit").to_frame().set_axis(frame.index[:1]))
+    yield "att_unit", _records(_with_df(res.effects(weighting="unit")).set_axis(frame.index[:1]))
     yield "covariates", _records(frame[1:].assign(count=np.nan))
-    yield "event_study", _records(res.dynamic().to_frame()) if analysis_of(res).has_onset else []
+    yield "event_study", _records(_with_df(res.dynamic())) if analysis_of(res).has_onset else []
     yield "diagnostics", [] if diagnosis is None else _records(diagnosis.to_frame())
+
+
+def _with_df(estimates: Inferential) -> pd.DataFrame:
+    return estimates.to_frame().assign(df=estimates.df_inference)
 
 
 def _with_status(tried: Backtest) -> pd.DataFrame:

@@ -76,6 +76,7 @@ _INFERENCE = {
     "cluster": _flag("a column that nests units", "COLUMN"),
     "alpha": _flag("one minus the confidence level", "X", float),
     "ci_method": _word("the intervals", options.CI_METHODS),
+    "use_t": {"help": "use normal intervals and tests, not t", "action": "store_false"},
     "seed": _flag("the seed of draws and folds", "N", int),
 }
 _COMPUTING = {
@@ -108,9 +109,10 @@ _GROUPS = (
     _Group("reading a file that is ambiguous", read_panel, _READING),
     _Group("computing", fect, _COMPUTING),
 )
+_ON = ("se", "use_t")
 #: The flag for each keyword.
 FLAGS = {
-    group.prefix + key: "--no-se" if key == "se" else f"--{group.prefix}{key}".replace("_", "-")
+    group.prefix + key: f"--{'no-' * (key in _ON)}{group.prefix}{key}".replace("_", "-")
     for group in _GROUPS
     for key in group.flags
 }
@@ -188,7 +190,7 @@ def parse(arguments: Sequence[str] | None) -> Command:
         fitting[key] = fitting[key][0] if len(fitting[key]) == 1 else tuple(fitting[key])
     if given[CV]:
         fitting["cv"] = CV(**given[CV])
-    for key in ("diagnose", "vartype", "nboots", "ci_method", "alpha"):
+    for key in ("diagnose", "vartype", "nboots", "ci_method", "use_t", "alpha"):
         if "se" in values and key in values:
             raise UsageError(f"{FLAGS.get(key, f'--{key}')} needs standard errors. Drop --no-se.")
     outputs = {key: values[key] for key in _OUTPUTS if key in values}

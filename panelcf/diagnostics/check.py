@@ -4,22 +4,24 @@ from abc import abstractmethod
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from panelcf._arguments import number
 from panelcf._text import level
-from panelcf._types import Floats
-from panelcf.effects.labelled import variable_facts
+from panelcf.effects.labelled import Labelled, variable_facts
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Estimates, Fit
+from panelcf.fitting.fit import Estimates, Fit, average
 from panelcf.fitting.reliability import few_treated_advice
-from panelcf.output.formats import figure
+from panelcf.inference.freedom import Joint, below
+from panelcf.output.formats import figure, rounded
 from panelcf.output.printable import Plottable
 
 Threshold = float | tuple[float, float] | None
 
 #: The default equivalence threshold, in residual standard deviations (Hartman and Hidalgo, 2018).
 DEFAULT_THRESHOLD = 0.36
+# A violation of this share of the ATT is not small, whatever the range.
+_LARGE_PART = 0.25
+_POWER = 0.8
 
 _VERDICTS = {
     "passes": "Evidence of equivalence: no violation is detected, and one beyond the equivalence "
@@ -67,6 +69,9 @@ class EquivalenceCheck(Check):
     equivalence_range : (float, float)
     tost_pvalue : float
         Of the null that the truth lies outside the equivalence range.
+    detectable : float
+        A violation that reaches this size, in the outcome's units, is found four times in five.
+        Smaller ones are missed more often.
     status : str
         "passes", "inconclusive", "small violation" or "fails", at the fit's ``alpha``.
     """
@@ -77,20 +82,26 @@ class EquivalenceCheck(Check):
         notes: tuple[str, ...],
         periods: tuple[int, ...],
         bounds: tuple[float, float],
-        tested: tuple[Floats, Floats],
-        pvalue: float,
+        tested: Labelled,
+        joint: Joint,
     ) -> None:
         super().__init__(fit, notes)
-        self.periods, self.equivalence_range = periods, bounds
-        (values, se), (low, high), alpha = tested, bounds, fit.options.variance.alpha
+        self.periods, self.equivalence_range, self._tested = periods, bounds, tested
+        values, spread = tested.estimates.values, tested.estimates.spread
+        (low, high), alpha = bounds, fit.options.variance.alpha
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.tost_pvalue = float(ndtr(np.maximum(low - values, values - high) / se).max())
+            outside = np.maximum(low - values, values - high) / spread.se
+        self.tost_pvalue = float(below(spread.df, outside).max())
+        self._att = abs(float(average(fit.panel, fit.sample.treated).of(fit.effect)[0]))
+        self._largest, within = float(np.abs(values).max()), self.tost_pvalue < alpha
+        self.detectable = float(joint.detectable(alpha, _POWER) * spread.se.max())
         if fit.options.variance.vartype is None:
             self.status = "not tested"
-        elif pvalue < alpha:
-            self.status = "small violation" if self.tost_pvalue < alpha else "fails"
+        elif joint.pvalue < alpha:
+            small = within and self._largest < _LARGE_PART * self._att
+            self.status = "small violation" if small else "fails"
         else:
-            self.status = "passes" if self.tost_pvalue < alpha else "inconclusive"
+            self.status = "passes" if within else "inconclusive"
 
     @property
     def threshold(self) -> float | tuple[float, float]:
@@ -101,7 +112,22 @@ class EquivalenceCheck(Check):
     @property
     def verdict(self) -> str:
         """What the two tests together say, in plain words."""
+        if self.status == "fails" and self.tost_pvalue < self._options.variance.alpha:
+            return (
+                "Evidence of a violation. It lies within the equivalence range, but at "
+                f"{self._beside_att(self._largest)} it is not small."
+            )
+        if self.status in ("passes", "inconclusive"):
+            return (
+                f"{_VERDICTS[self.status]} The test could well have missed a bias of up to "
+                f"{self._beside_att(self.detectable)}, and one that keeps growing ends up larger."
+            )
         return _VERDICTS[self.status]
+
+    def _beside_att(self, size: float) -> str:
+        if size >= 10 * self._att:
+            return f"{rounded(size)} (many times the ATT)"
+        return f"{rounded(size)} ({size / self._att:.0%} of the ATT)"
 
 
 def equivalence_range(fit: Fit, threshold: Threshold) -> tuple[float, float]:
@@ -129,11 +155,13 @@ def range_text(ends: tuple[float, float]) -> str:
     return f"[{figure(ends[0])}, {figure(ends[1])}]"
 
 
-def tost_intervals(frame: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, str]:
-    """Return the normal intervals that lie inside the range exactly when the TOST rejects."""
-    half = ndtri(1 - alpha) * frame["se"]
+def tost_intervals(test: EquivalenceCheck) -> tuple[pd.DataFrame, str]:
+    """Return the intervals that lie inside the range exactly when the TOST rejects."""
+    tested = test._tested  # noqa: SLF001
+    frame, alpha = tested.frame(), tested.options.variance.alpha
+    half = tested.estimates.spread.margin(1 - alpha)
     frame = frame.assign(ci_low=frame["estimate"] - half, ci_high=frame["estimate"] + half)
-    return frame, f"{level(2 * alpha)} interval" * bool(half.notna().any())
+    return frame, f"{level(2 * alpha)} interval" * bool(np.isfinite(half).any())
 
 
 def one_cluster(test: str, fit: Fit, estimates: Estimates | None = None) -> PanelError:

@@ -218,7 +218,7 @@ def _treated_periods(fit: Fit) -> Ints:
     if fit.estimator.aimed:
         raise PanelError(
             f"The conformal test needs a model that treats all periods alike, and {fit.title} aims "
-            'its weights at the treated ones. Use permutation_test() or vartype="parametric".'
+            "its weights at the treated ones. Use permutation_test(), or the interval of the fit."
         )
     units, after = treated.any(axis=1), np.asarray(treated.any(axis=0))
     present = panel.observed[units]
@@ -232,7 +232,7 @@ def _treated_periods(fit: Fit) -> Ints:
     if (treated[units] != after).any() or not after[after.argmax() :].all():
         raise PanelError(
             "The conformal test covers treated units that all start in the same period and stay "
-            'treated. Fit one cohort at a time, or use vartype="parametric".'
+            "treated. Fit one cohort at a time, or use the interval of the fit."
         )
     if not (fit.problem.weight[:, ~after] > 0).any(axis=1).all():
         raise PanelError(

@@ -128,8 +128,7 @@ class Diagnosis(Plottable):
     def _chart(self) -> Chart:
         rows = {}
         for name, test in self._tests.items():
-            tested = test.effects if isinstance(test, PretrendTest) else test
-            frame, aside = tost_intervals(tested.to_frame(), self._fit.options.variance.alpha)
+            frame, aside = tost_intervals(test)
             rows[name] = frame, test.periods
         draw = partial(plots.verdicts.diagnosis, rows=rows, ends=test.equivalence_range)
         what = f"Prediction error in {self._fit.panel.names.outcome}"

@@ -26,6 +26,7 @@ from panelcf.errors import Note, PanelError, announce
 from panelcf.fitting.fit import Fit, average, weighted
 from panelcf.fitting.notes import about_solution
 from panelcf.fitting.reliability import about_inference
+from panelcf.inference.freedom import Joint
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import probability
@@ -43,6 +44,8 @@ class HoldoutTest(EquivalenceCheck):
         The mean prediction error in the hidden periods, and its standard error.
     pvalue : float
         Of the null that this mean is zero.
+    df_inference : float
+        The degrees of freedom of both tests.
     """
 
     _PLOT = "hold-out test"
@@ -62,9 +65,10 @@ class HoldoutTest(EquivalenceCheck):
         self._average = Labelled(pd.Index([name]), estimates, fit.options, about)
         self.estimate, self.se = float(estimates.values[0]), float(estimates.spread.se[0])
         self.pvalue = float(self._average.pvalues[0])
+        self.df_inference = float(estimates.spread.df[0])
         notes = announce([*held.notes, *about_inference(refit, estimates, f"the {name} effect")])
-        tested = estimates.values, estimates.spread.se
-        super().__init__(fit, notes, held.periods, bounds, tested, self.pvalue)
+        joint = Joint((self.estimate / self.se) ** 2, 1, self.df_inference)
+        super().__init__(fit, notes, held.periods, bounds, self._average, joint)
 
     @property
     def effects(self) -> Effects:
@@ -90,7 +94,7 @@ class HoldoutTest(EquivalenceCheck):
             "TOST p-value": probability(self.tost_pvalue),
         }
         name, study = self.name.capitalize(), self._held.event_study
-        average = estimate_block("", [name], self._average.frame(), self._options)
+        average = estimate_block("", [name], self._average.rows(), self._options)
         blocks = [average, study.take(study.index.isin(self.periods)).block()]
         sides = facts, inference_facts(self._options, self._names)
         return Sheet(f"{name} Test", sides, blocks, [self.verdict, *self.notes])
@@ -115,7 +119,9 @@ class HeldOut:
         The hidden cells that the refit can predict, on its grid.
     """
 
-    def __init__(self, fit: Fit, name: str, anchor: str, first: int, last: int) -> None:
+    def __init__(
+        self, fit: Fit, name: str, anchor: str, first: int, last: int, donors_only: bool = False
+    ) -> None:
         def window(one: Fit) -> Bools:
             times = event_grid(one, anchor)
             return one.panel.observed & (times >= first) & (times <= last)
@@ -124,7 +130,7 @@ class HeldOut:
         if not weighted(fit.panel, hidden).any():
             raise PanelError(_nothing_to_hide(fit, name, anchor, first, last))
         try:
-            self.refit = fit.hold_out(hidden)
+            self.refit = fit.hold_out(hidden, donors_only)
         except PanelError as error:
             cure = " Or hide fewer periods." if last > first else ""
             raise PanelError(

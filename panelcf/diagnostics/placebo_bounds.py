@@ -1,18 +1,26 @@
 """Robust intervals for a fit, with the placebo periods as evidence on the violation."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from panelcf._arguments import whole, window
+from panelcf._text import counted
+from panelcf._types import Bools
 from panelcf.diagnostics.holdout import HeldOut
-from panelcf.effects.charts import within
+from panelcf.diagnostics.own_lines import anchored, straightened
 from panelcf.effects.inferential import quadratic_form, require_se
-from panelcf.effects.labelled import Labelled
-from panelcf.errors import InferenceWarning, PanelError, announce, warn
-from panelcf.fitting.fit import Fit
-from panelcf.robust import Sensitivity, robust_intervals
+from panelcf.effects.queries import by_event_time, timed_cells
+from panelcf.errors import InferenceWarning, Note, PanelError, announce
+from panelcf.fitting.fit import Estimates, Fit, weighted
+from panelcf.fitting.reliability import about_lost
+from panelcf.panel.events import NO_EVENT
+from panelcf.reading.axis import uneven_gaps
+from panelcf.robust.evidence import Evidence, read_restriction
+from panelcf.robust.inputs import read_bounds, read_study, read_target
+from panelcf.robust.sensitivity import Sensitivity, analyse
 
 
 def sensitivity(
@@ -36,52 +44,109 @@ def sensitivity(
     )
     if first < 1:
         raise PanelError(f"periods must be treated periods, which start at 1; got {periods!r}.")
-    held = HeldOut(fit, "placebo", "onset", start, 0)
-    announce(held.notes)
-    study = held.event_study
-    end, final = _last_usable(study, start), int(study.index[-1])
+    smooth = read_restriction(restriction) == "smooth"
+    held, notes = _held_out(fit, start, smooth)
+    refit, final = held.refit, int(fit.panel.onset[timed_cells(fit, "onset")].max())
+    cells = anchored(refit, start, final) if smooth else timed_cells(refit, "onset")
+    cells &= refit.panel.onset >= start
+    studies = _studies(refit, cells, start, smooth)
+    end = min(_last_usable(study, start) for study in studies)
     if end < last:
         cure = f"End periods at {end}." if end >= first else "Use fewer placebo_periods."
-        cause = "has no observation"
-        if end + 1 in study.index:
+        cause = "has no observation" + " whose spell has periods -1 and 0" * smooth
+        if end + 1 - start < len(studies[0].values):
             cause = "rests on too few clusters or draws, so the covariance is singular"
             cure += ' With few treated units, fit with vartype="parametric".'
         raise PanelError(f"Period {end + 1} {cause}. {cure}")
     if periods is None:
         last = end
         if end < final:
-            warn(
+            text = (
                 f"The target stops at period {end} of {final}: later periods have too few "
-                "observations for a joint covariance. Set periods to choose for yourself.",
-                InferenceWarning,
+                "observations for a joint covariance. Set periods to choose for yourself."
             )
-    used = within(study, (start, last))
-    weights = _weights(held, first, last)
-    return robust_intervals(
-        used.estimates.values,
-        used.estimates.spread.cov,
-        periods=used.index,
-        target=weights,
-        restriction=restriction,
-        bounds=bounds,
-        alpha=fit.options.variance.alpha,
-        name=fit.panel.names.outcome,
-    )
+            notes.append(Note(text, InferenceWarning))
+    times = np.arange(start, last + 1)
+    original, restricted = (study.take(times - start) for study in (studies[0], studies[-1]))
+    notes += _about_target(fit, refit, cells, first, last)
+    notes += about_lost(refit, original, "the periods")
+
+    read = [read_study(one.values, one.spread.cov, times, None) for one in (original, restricted)]
+    df, alpha = original.spread.df[times > 0], fit.options.variance.alpha
+    evidence = Evidence(read[0], read[1], df, restriction, alpha)
+    weight = cells * (1.0 if refit.panel.agg_weight is None else refit.panel.agg_weight)
+    totals = {time: weight[refit.panel.onset == time].sum() for time in range(first, last + 1)}
+    target, limits = read_target(totals, read[0]), None if bounds is None else read_bounds(bounds)
+    return analyse(evidence, target, limits, fit.panel.names.outcome, announce(notes))
 
 
-def _last_usable(study: Labelled, start: int) -> int:
-    """Return the last period up to which the study is unbroken and has an invertible covariance."""
-    end = start - 1
-    while end + 1 in study.index:
-        estimates = within(study, (start, end + 1)).estimates
-        if quadratic_form(estimates.values, estimates.spread.root, 1e-4) is None:
+def _held_out(fit: Fit, start: int, smooth: bool) -> tuple[HeldOut, list[Note]]:
+    """Refit without the placebo periods.
+
+    FEct's period effects would take up the trends of units that are not yet treated, and bend as
+    those leave. So for "smooth" it compares with the never-treated alone, if it can.
+    """
+    panel, notes = fit.panel, []
+    if smooth and uneven_gaps(panel.clock).any():
+        text = "The periods are unevenly spaced. Lines are straight in calendar time, and the "
+        notes.append(Note(text + "bound is per step between periods, whatever its length."))
+    hidden = timed_cells(fit, "onset") & (panel.onset >= start)
+    others = (fit.problem.weight > 0) & ~hidden & (panel.adoption >= 0)[:, None]
+    additive = not (fit.solution.rank or fit.estimator.aimed or fit.options.rules.donors_only)
+    if smooth and additive and (others.any(axis=0) & hidden.any(axis=0)).any():
+        try:
+            held = HeldOut(fit, "placebo", "onset", start, 0, donors_only=True)
+        except PanelError:
+            text = (
+                "No never-treated units can serve as controls, so units that are treated at other "
+                "times do. Their own trends then bend the violation, even if each is straight."
+            )
+            notes.append(Note(text, InferenceWarning))
+        else:
+            return held, [*notes, Note("The controls are the never-treated units."), *held.notes]
+    held = HeldOut(fit, "placebo", "onset", start, 0)
+    return held, [*notes, *held.notes]
+
+
+def _studies(refit: Fit, cells: Bools, start: int, smooth: bool) -> list[Estimates]:
+    """Return the event study up to its first gap, and for "smooth" its straightened form too."""
+    present = np.unique(refit.panel.onset[cells])
+    unbroken = np.count_nonzero(present == np.arange(len(present)) + start)
+    if start + unbroken < 1:
+        raise PanelError(
+            f"Period {start + unbroken} has no observation that the analysis can use. Use fewer "
+            "placebo_periods."
+        )
+    cells = cells & (refit.panel.onset < start + unbroken)
+    if smooth:
+        return straightened(refit, cells, start)
+    return refit.estimate(by_event_time(refit, "onset", cells)[0])
+
+
+def _last_usable(study: Estimates, start: int) -> int:
+    """Return the last period up to which the study has an invertible covariance."""
+    size, root = 0, study.spread.root
+    while size < len(study.values):
+        if quadratic_form(study.values[: size + 1], root[:, : size + 1], 1e-4) is None:
             break
-        end += 1
-    return end
+        size += 1
+    return start + size - 1
 
 
-def _weights(held: HeldOut, first: int, last: int) -> dict[int, float]:
-    """Return each period's count, or its total weight, so that the target is their ATT."""
-    panel = held.refit.panel
-    weight = panel.observed * (1.0 if panel.agg_weight is None else panel.agg_weight)
-    return {time: float(weight[panel.onset == time].sum()) for time in range(first, last + 1)}
+def _about_target(fit: Fit, refit: Fit, used: Bools, first: int, last: int) -> Iterator[Note]:
+    """Say if the target lacks observations that the fit has in those periods."""
+    onset = fit.panel.onset
+    undated = (onset == NO_EVENT) & (first == 1)
+    wanted = weighted(
+        fit.panel, fit.sample.treated & (undated | (onset >= first) & (onset <= last))
+    )
+    kept = np.zeros_like(wanted)
+    kept[np.ix_(refit.sample.units, refit.sample.periods)] = used
+    if (lost := wanted & ~kept).any():
+        yield Note(
+            f"The target leaves out {lost.sum():,} of the {wanted.sum():,} treated observations, "
+            f"in {counted(lost.any(axis=1).sum(), 'unit')}, which have too few untreated periods "
+            "around the hidden ones or no comparison left. It is the effect on the rest, and may "
+            "differ from the ATT. Fewer placebo_periods may keep them.",
+            InferenceWarning,
+        )

@@ -1,10 +1,11 @@
 """The test for no pretrend: are the average prediction errors before onset all zero?"""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc, fdtri, ncfdtr, ndtri
+from scipy.special import ncfdtr
 
 from panelcf._arguments import flag, number, whole, window
 from panelcf._text import counted, span
@@ -32,16 +33,19 @@ from panelcf.errors import (
     announce,
 )
 from panelcf.fitting.fit import Estimates, Fit, average
-from panelcf.fitting.reliability import thin
+from panelcf.fitting.reliability import about_lost, thin
 from panelcf.inference import support
+from panelcf.inference.averages import Average
+from panelcf.inference.freedom import Joint
 from panelcf.output import plots
 from panelcf.output.chart import Chart
-from panelcf.output.formats import figure, probability
+from panelcf.output.formats import figure, freedom, probability
 from panelcf.output.sheet import Sheet
 
 Periods = int | tuple[int, int] | None
 _DRAWS_A_PERIOD = 10
-_NOMINAL_SIZE, _TOLERATED_SIZE = 0.05, 0.075
+# How often a 5% test may reject, with and without ``use_t``, before the paper's ``n`` gives way.
+_TOLERATED_SIZE = {True: 0.055, False: 0.075}
 
 
 class PretrendTest(EquivalenceCheck):
@@ -53,9 +57,9 @@ class PretrendTest(EquivalenceCheck):
         The average prediction error in each tested period.
     fvalue, f_pvalue : float
         ``F = (n - q) / ((n - 1) q) * d' V^-1 d`` for the null that all ``q`` averages are zero.
-    df_num, df_denom : int
-        ``q`` and ``n - q``. ``n`` is the largest count among the periods. It counts clusters
-        if they are much fewer, and with ``vartype="parametric"`` the units that lend their errors.
+    df_num, df_denom : int, float
+        ``q`` and ``n - q``. ``n`` is the largest count among the periods, or one more than the
+        degrees of freedom of ``V`` where those are clearly fewer.
     equiv_f_pvalue : float
         Of the null that the averages are jointly further than ``kappa`` from zero.
     min_range : float
@@ -71,26 +75,23 @@ class PretrendTest(EquivalenceCheck):
         fit: Fit,
         notes: tuple[str, ...],
         errors: Labelled,
-        n: int,
         bounds: tuple[float, float],
         kappa: float,
         loo: bool,
     ) -> None:
         estimates, q = errors.estimates, len(errors.index)
-        values, se = estimates.values, estimates.spread.se
-        self._errors, self.effects, self.loo, self.kappa = errors, Effects(errors), loo, kappa
-        self.df_num, self.df_denom = q, max(n - q, 0)
-        distance = quadratic_form(values, estimates.spread.root)
-        self.fvalue = np.nan if distance is None else (n - q) / ((n - 1) * q) * distance
-        self.f_pvalue = float(fdtrc(q, n - q, self.fvalue))
+        self.effects, self.loo, self.kappa = Effects(errors), loo, kappa
+        joint = _joint(fit, estimates)
+        self.fvalue, self.f_pvalue = joint.fvalue, joint.pvalue
+        n = joint.df + 1
+        self.df_num, self.df_denom = q, int(n - q) if n % 1 == 0 else joint.df_denom
         centre = min(n, int(estimates.count.max())) * kappa**2
-        self.equiv_f_pvalue = float(ncfdtr(q, n - q, centre, self.fvalue))
-        if distance is not None and np.isnan(self.equiv_f_pvalue):  # so far out that it underflows
+        self.equiv_f_pvalue = float(ncfdtr(q, joint.df_denom, centre, self.fvalue))
+        if np.isnan(self.equiv_f_pvalue) and self.fvalue > 0:  # so far out that it underflows
             self.equiv_f_pvalue = float(self.fvalue * q > centre)
-        z = ndtri(1 - fit.options.variance.alpha)
-        self.min_range = float((np.abs(values) + z * se).max())
-        periods = tuple(errors.index.tolist())
-        super().__init__(fit, notes, periods, bounds, (values, se), self.f_pvalue)
+        reach = estimates.spread.margin(1 - fit.options.variance.alpha)
+        self.min_range = float((np.abs(estimates.values) + reach).max())
+        super().__init__(fit, notes, tuple(errors.index.tolist()), bounds, errors, joint)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the statistics as one row; ``effects.to_frame()`` has the periods."""
@@ -108,16 +109,16 @@ class PretrendTest(EquivalenceCheck):
             "Minimum range": f"+/- {figure(self.min_range)}",
         }
         results = {
-            f"F({self.df_num}, {self.df_denom})": figure(self.fvalue),
+            f"F({self.df_num}, {freedom(self.df_denom)})": figure(self.fvalue),
             "F p-value": probability(self.f_pvalue),
             "Equivalence F p-value": probability(self.equiv_f_pvalue),
             "TOST p-value": probability(self.tost_pvalue),
         } | inference_facts(self._options, self._names)
         notes = [self.verdict, *self.notes]
-        return Sheet("Test for No Pretrend", (facts, results), [self._errors.block()], notes)
+        return Sheet("Test for No Pretrend", (facts, results), [self._tested.block()], notes)
 
     def _chart(self) -> Chart:
-        frame, aside = tost_intervals(self._errors.frame(), self._options.variance.alpha)
+        frame, aside = tost_intervals(self)
         p, ends = {"F test": self.f_pvalue, "TOST": self.tost_pvalue}, self.equivalence_range
         draw = partial(plots.verdicts.pretrend, ends=ends, least=self.min_range, p=p)
         what = f"Prediction error in {self._names.outcome}"
@@ -134,11 +135,18 @@ def pretrend_test(
     cells = timed_cells(fit, "onset") & np.isin(fit.panel.onset, times)
     in_sample, _ = by_event_time(fit, "onset", cells)
     tested = options.variance.vartype is not None
+    remarks = []
     if tested:  # refitting for periods that cannot be tested would only cost time
-        n = _pieces(fit, support.averaged(in_sample, fit.cluster))
+        n = _pieces(fit, support.averaged(in_sample, fit.cluster, fit.n_clusters)[0])
         if n < 2:
             raise one_cluster("pretrend", fit)
-        times = times[-(n - 1) :]
+        most = n - 1
+        if periods is None and options.variance.use_t:
+            most = min(most, _affordable(fit, in_sample, len(times)))
+            if most < len(times):
+                text = f"The test takes the last {most} of {len(times)} periods, to keep its power."
+                remarks, asked = [Note(text)], most
+        times = times[-most:]
     if loo:
         estimates, notes = _leave_one_out(fit, times)
     else:
@@ -174,8 +182,8 @@ def pretrend_test(
         notes.append(Note("In-sample residuals are shrunk toward zero, which flatters the TOST."))
     about = About("Prediction errors before onset", fit.panel.names, "onset")
     errors = Labelled(pd.Index(times, name="onset"), estimates, options, about)
-    n = _size(fit, estimates)
-    return PretrendTest(fit, announce(notes), errors, n, bounds, kappa, loo)
+    notes += [*remarks, *about_lost(fit, estimates, "the periods" if q > 1 else "the period")]
+    return PretrendTest(fit, announce(notes), errors, bounds, kappa, loo)
 
 
 def read_periods(periods: int | tuple[int, int]) -> tuple[int, int]:
@@ -250,19 +258,39 @@ def _pieces(fit: Fit, clusters: support.Clusters) -> int:
     return fit.tally.lenders if parametric else int(clusters.count.max())
 
 
-def _size(fit: Fit, estimates: Estimates) -> int:
-    """Return ``n`` of the F statistic.
+def _joint(fit: Fit, estimates: Estimates) -> Joint:
+    """Return the F test, whose covariance has ``n - 1`` degrees of freedom.
 
-    The paper's is the largest count. A unit with several spells adds to that but not to what is
-    known of the covariance, so the count stands only while the test's size stays near its level.
+    The paper's ``n`` is the largest count. Further spells of a unit, unequal weights and few
+    controls add less than that to what is known of the covariance, so the count stands only while
+    the test's size stays near its level.
     """
     q, n = len(estimates.values), int(estimates.count.max())
-    pieces = _pieces(fit, estimates.clusters)
-    if fit.clustered or fit.options.variance.vartype == "parametric" or pieces <= q:
-        return pieces
-    critical = fdtri(q, n - q, 1 - _NOMINAL_SIZE) * (n - 1) / (n - q)
-    size = fdtrc(q, pieces - q, critical * (pieces - q) / (pieces - 1))
-    return n if size <= _TOLERATED_SIZE else pieces
+    variance, pieces = fit.options.variance, _pieces(fit, estimates.clusters)
+    if fit.clustered or variance.vartype == "parametric":
+        n = pieces
+    distance = quadratic_form(estimates.values, estimates.spread.root)
+    paper = Joint(np.nan if distance is None else distance, q, n - 1)
+    if distance is None:
+        return paper
+    careful = Joint(distance, q, pieces - 1)
+    if variance.use_t:
+        careful = estimates.spread.joint(np.eye(q), estimates.values) or careful
+    kept = careful.distance / distance if distance else 1.0
+    size = replace(careful, distance=paper.critical() * kept).pvalue
+    return paper if size <= _TOLERATED_SIZE[variance.use_t] else careful
+
+
+def _affordable(fit: Fit, in_sample: Average, size: int) -> int:
+    """Return how many of the last periods leave the F test as many degrees of freedom again."""
+    freedom = fit.freedom(in_sample)
+
+    def spare(q: int) -> float:
+        return freedom.take(np.arange(-q, 0)).jointly(np.eye(q))[0] + 1 - 2 * q
+
+    return next(
+        (q for q in range(min(size, int(freedom.df.max() + 1) // 2), 1, -1) if spare(q) >= 0), 1
+    )
 
 
 def _testable(fit: Fit, estimates: Estimates) -> bool:

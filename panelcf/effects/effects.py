@@ -23,8 +23,7 @@ class Effects(Inferential):
     """Averages of treatment effects, by event time or by group, with their joint covariance.
 
     Made by `FectResults.dynamic`, `FectResults.effects` and the tests. An average that rests on
-    one treated or one untreated cluster has no standard error, except under
-    ``vartype="parametric"``.
+    one treated or one untreated cluster has no standard error, unless errors come from placebos.
     """
 
     @property
@@ -58,7 +57,7 @@ class Effects(Inferential):
         return Effects(self._labelled.take(chosen))
 
     def equality_test(self) -> ContrastResults:
-        """Test that all the estimates are equal, with a chi-squared Wald test.
+        """Test that all the estimates are equal, with `wald_test`.
 
         For an event study by group, it tests that the groups agree at each event time.
         """

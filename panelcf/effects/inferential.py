@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from panelcf._text import listed, plain
+from panelcf._arguments import flag
+from panelcf._text import listed
 from panelcf._types import Floats
 from panelcf.effects.labelled import Labelled
-from panelcf.errors import PanelError
+from panelcf.effects.restrictions import read_restrictions
+from panelcf.errors import InferenceWarning, PanelError, warn
 from panelcf.options import Options
 from panelcf.output.printable import Printable, render
 from panelcf.output.sheet import Sheet
@@ -25,11 +26,10 @@ if TYPE_CHECKING:
 class Inferential(Printable):
     """Estimates with a joint covariance. Without standard errors, those members hold NaN."""
 
-    #: Tests refer to the normal distribution.
-    use_t = False
-
     def __init__(self, labelled: Labelled) -> None:
         self._labelled, self._index, self._estimates = labelled, labelled.index, labelled.estimates
+        #: Whether tests and intervals refer to t distributions, or to the normal one.
+        self.use_t = labelled.options.variance.use_t
 
     @abstractmethod
     def _sheet(self, alpha: float | None = None) -> Sheet: ...
@@ -52,13 +52,18 @@ class Inferential(Printable):
         return self._series(self._estimates.spread.se, "se")
 
     @property
+    def df_inference(self) -> pd.Series:
+        """Each estimate's degrees of freedom; infinite with ``use_t=False``."""
+        return self._series(self._estimates.spread.df, "df")
+
+    @property
     def tvalues(self) -> pd.Series:
         """Each estimate over its standard error."""
-        return (self.params / self.bse).rename("z")
+        return (self.params / self.bse).rename("t" if self.use_t else "z")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values, whatever the interval method."""
+        """Two-sided p-values of `tvalues`, whatever the interval method."""
         return self._series(self._labelled.pvalues, "pvalue")
 
     def conf_int(self, alpha: float | None = None, *, simultaneous: bool = False) -> pd.DataFrame:
@@ -85,81 +90,88 @@ class Inferential(Printable):
         """
         return self._labelled.frame(alpha)
 
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear restrictions one at a time.
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+        """Test linear restrictions one at a time, each with its own degrees of freedom.
 
         Parameters
         ----------
-        r_matrix : str, array or (array, array)
-            As in statsmodels: ``"x1 = x2"``, a matrix ``R`` or a pair ``(R, q)``. In text, labels
-            that are not plain names go in backticks, as in ``"`2` - `1` = 0"`` for event times.
+        r_matrix : str, dict, array, Series, DataFrame or (array, array)
+            As in statsmodels: ``"x1 = x2"``, ``"x1 = x2 = 0"``, a matrix ``R`` or a pair
+            ``(R, q)``. A Series or the columns of a DataFrame go by label. In text, labels that
+            are numbers go in backticks, as in ``"`2` - `1` = 0"`` for event times.
+        use_t : bool, optional
+            False refers to the normal distribution; the fit's ``use_t`` by default.
         """
         from statsmodels.stats.contrast import ContrastResults
 
         matrix, target = self._restrictions(r_matrix)
-        values, root = self._contrasts(matrix)
-        se = np.linalg.norm(root, axis=0)
+        used, spread = matrix.any(axis=0), self._estimates.spread
+        values = matrix[:, used] @ self._estimates.values[used]
+        se = np.linalg.norm(spread.root[:, used] @ matrix[:, used].T, axis=0)
         statistic = (values - target) / se
-        return ContrastResults(effect=values, statistic=statistic, sd=se, distribution="norm")
-
-    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
-        """Test linear restrictions jointly, against a chi-squared distribution.
-
-        ``r_matrix`` is as in `t_test`. With ``scalar=False`` the statistic is a 1 x 1 array.
-        """
-        from statsmodels.stats.contrast import ContrastResults
-
-        matrix, target = self._restrictions(r_matrix)
-        values, root = self._contrasts(matrix)
-        statistic = quadratic_form(values - target, root)
-        if statistic is None:
-            raise PanelError(
-                f"These {len(matrix)} restrictions have a singular covariance: some repeat others, "
-                "or there are too few clusters or draws to test so many. Test fewer."
-            )
+        if not self._student("use_t", use_t):
+            return ContrastResults(effect=values, statistic=statistic, sd=se, distribution="norm")
+        df = np.array([spread.contrast_df(row) for row in matrix])
         return ContrastResults(
-            statistic=statistic if scalar else np.array([[statistic]]),
-            df_denom=len(matrix),
-            distribution="chi2",
-            dist_args=(len(matrix),),
+            effect=values, t=statistic, sd=se, df_denom=df if df[1:].size else df[0]
         )
 
-    def _restrictions(self, spec: Any) -> tuple[Floats, Floats]:
-        from formulaic.utils.constraints import LinearConstraints
+    def wald_test(
+        self, r_matrix: Any, *, scalar: bool = True, use_f: bool | None = None
+    ) -> ContrastResults:
+        """Test linear restrictions jointly. Those that follow from the others count once.
 
-        names = [plain(label) for label in self._index]
-        if isinstance(spec, pd.DataFrame | pd.Series):
-            spec = spec.to_numpy()
-        if isinstance(spec, list) and spec and all(isinstance(one, str) for one in spec):
-            spec = ",".join(spec)
-        if isinstance(spec, str):  # formulaic reads "= -" as one unknown operator
-            spec = re.sub(r"(`[^`]*`)|([=,])\s*(?=[-+])", lambda m: m[1] or f"{m[2]} 0 ", spec)
-        try:
-            parsed = LinearConstraints.from_spec(spec, variable_names=names)
-        except Exception as error:
+        Parameters
+        ----------
+        r_matrix
+            As in `t_test`.
+        scalar : bool
+            With False the statistic is a 1 x 1 array.
+        use_f : bool, optional
+            Whether to give Hotelling's F, which allows for the covariance's degrees of freedom,
+            or a chi-squared statistic; the fit's ``use_t`` by default.
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        matrix, target = self._restrictions(r_matrix)
+        used, student = matrix.any(axis=0), self._student("use_f", use_f)
+        spread = self._estimates.spread if student else self._estimates.spread.exact()
+        test = spread.joint(matrix, matrix[:, used] @ self._estimates.values[used] - target)
+        if test is None:
             raise PanelError(
-                f"Cannot read the restriction {spec!r} ({str(error).splitlines()[0]}). The "
-                f"estimates are {listed(names, 8)}; put one that is not a plain word in backticks."
-            ) from None
-        matrix = np.asarray(parsed.constraint_matrix, dtype=float)
-        if not matrix.any(axis=1).all():
-            raise PanelError(
-                f"The restriction {spec!r} involves no estimate. Put labels that are numbers in "
-                'backticks, as in "`1` = `2`".'
+                f"These {len(matrix)} restrictions have a singular covariance: some contradict "
+                "others, or there are too few clusters or draws to test so many. Test fewer."
             )
-        return matrix, np.asarray(parsed.constraint_values, dtype=float)
+        statistic = test.fvalue if student else test.distance
+        shaped = statistic if scalar else np.array([[statistic]])
+        if not student:
+            chi2 = {"distribution": "chi2", "dist_args": (test.q,)}
+            return ContrastResults(statistic=shaped, df_denom=test.q, **chi2)
+        if test.q > max(test.df, 1):
+            warn(
+                f"The covariance has {test.df:.1f} degrees of freedom for {test.q} restrictions, "
+                "so this test can detect next to nothing. Test fewer.",
+                InferenceWarning,
+            )
+        return ContrastResults(F=shaped, df_num=test.q, df_denom=test.df_denom)
 
-    def _contrasts(self, matrix: Floats) -> tuple[Floats, Floats]:
-        """Return the combinations, and a root of their covariance."""
-        require_se(self._labelled.options, "A test")
-        used = np.flatnonzero(matrix.any(axis=0))
-        root = self._estimates.spread.root[:, used]
-        if (lacking := np.isnan(root).any(axis=0)).any():
+    def _student(self, name: str, given: bool | None) -> bool:
+        """Read a test's choice of distribution."""
+        if given is not None and flag(name, given) and not self.use_t:
             raise PanelError(
-                f"The estimates {listed(self._index[used[lacking]])} have no standard error, as "
+                f"{name}=True needs degrees of freedom. Fit again without use_t=False."
+            )
+        return self.use_t if given is None else bool(given)
+
+    def _restrictions(self, spec: Any) -> tuple[Floats, Floats]:
+        matrix, target = read_restrictions(spec, self._index)
+        require_se(self._labelled.options, "A test")
+        if (lacking := matrix.any(axis=0) & np.isnan(self._estimates.spread.se)).any():
+            raise PanelError(
+                f"The estimates {listed(self._index[lacking])} have no standard error, as "
                 'each rests on one cluster. Leave them out, or fit with vartype="parametric".'
             )
-        return matrix[:, used] @ self._estimates.values[used], root @ matrix[:, used].T
+        return matrix, target
 
 
 def require_se(options: Options, what: str) -> None:

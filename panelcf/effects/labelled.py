@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from panelcf._arguments import flag, number
 from panelcf._text import plain
 from panelcf._types import Bools, Floats, Ints
 from panelcf.fitting.fit import Estimates
 from panelcf.options import Options
-from panelcf.output.formats import figure, probability
+from panelcf.output.formats import figure, freedom, probability
 from panelcf.output.sheet import Block
 from panelcf.panel.panel import Names
 
+_ERRORS = {"parametric": "placebo (parametric)"}
 _INTERVALS = {"bc": "bias-corrected", "bca": "BCa"}
 
 
@@ -49,8 +48,7 @@ class Labelled:
 
     @property
     def pvalues(self) -> Floats:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray(2 * ndtr(-np.abs(self.estimates.values / self.estimates.spread.se)))
+        return self.estimates.spread.pvalues(self.estimates.values)
 
     def interval(self, alpha: float | None = None, simultaneous: bool = False) -> pd.DataFrame:
         """Return the two ends of each interval, or of the band that covers all at once."""
@@ -69,6 +67,10 @@ class Labelled:
         frame = pd.DataFrame(columns, index=self.index, copy=True)
         return frame.assign(ci_low=ends[:, 0], ci_high=ends[:, 1], count=estimates.count.copy())
 
+    def rows(self, alpha: float | None = None) -> pd.DataFrame:
+        """Return `frame` with the degrees of freedom, for a table."""
+        return self.frame(alpha).assign(df=self.estimates.spread.df)
+
     def take(self, which: Ints | Bools) -> "Labelled":
         """Return some of the estimates, by position."""
         return replace(self, index=self.index[which], estimates=self.estimates.take(which))
@@ -78,7 +80,7 @@ class Labelled:
         index = self.index
         labels = [", ".join(map(plain, key if index.nlevels > 1 else [key])) for key in index]
         corner = ", ".join(str(name) for name in index.names if name is not None)
-        return estimate_block(corner, labels, self.frame(alpha), self.options, alpha)
+        return estimate_block(corner, labels, self.rows(alpha), self.options, alpha)
 
 
 def estimate_block(
@@ -88,16 +90,21 @@ def estimate_block(
     options: Options,
     alpha: float | None = None,
 ) -> Block:
-    """Lay out rows of ``Labelled.frame`` as a regression table."""
-    alpha, rows = alpha or options.variance.alpha, []
-    for label, (estimate, se, pvalue, low, high, count) in zip(
+    """Lay out ``Labelled.rows`` as a regression table."""
+    alpha, use_t, rows = alpha or options.variance.alpha, options.variance.use_t, []
+    for label, (estimate, se, pvalue, low, high, count, df) in zip(
         labels, frame.to_numpy(), strict=True
     ):
         ends = [figure(low, se), figure(high, se)]
-        test = [f"{estimate / se:z.2f}" if se > 0 else ".", probability(pvalue)]
+        test = [
+            f"{estimate / se:z.2f}" if se > 0 else ".",
+            *[freedom(df)] * use_t,
+            probability(pvalue),
+        ]
         cells = [figure(se, se), *test, *ends] if options.variance.vartype else []
         rows.append([label, figure(estimate, se), *cells, f"{count:,.0f}" if count else ""])
-    inference = ["std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    test = ["t", "df", "P>|t|"] if use_t else ["z", "P>|z|"]
+    inference = ["std err", *test, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return Block([corner, "coef", *(inference if options.variance.vartype else []), "obs"], rows)
 
 
@@ -106,10 +113,12 @@ def inference_facts(options: Options, names: Names) -> dict[str, str]:
     variance = options.variance
     if variance.vartype is None:
         return {"Std. errors": "none"}
-    facts = {"Std. errors": variance.vartype, "Clustered by": str(names.cluster)}
+    errors = _ERRORS.get(variance.vartype, variance.vartype)
+    facts = {"Std. errors": errors, "Clustered by": str(names.cluster)}
     if variance.drawn:
         facts["Draws"] = f"{variance.nboots:,} (seed {options.seed})"
-        facts["Intervals"] = _INTERVALS.get(variance.ci_method, variance.ci_method)
+        words = _INTERVALS | {"normal": "t" if variance.use_t else "normal"}
+        facts["Intervals"] = words.get(variance.ci_method, variance.ci_method)
     return facts
 
 

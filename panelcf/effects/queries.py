@@ -12,7 +12,7 @@ from panelcf.effects.cells import Where, event_grid, groups, select
 from panelcf.effects.labelled import About, Labelled
 from panelcf.errors import PanelError, announce
 from panelcf.fitting.fit import Estimates, Fit, average, weighted
-from panelcf.fitting.reliability import about_clusters, about_groups
+from panelcf.fitting.reliability import about_clusters, about_groups, about_lost
 from panelcf.inference.averages import Average
 from panelcf.panel.build import Source
 from panelcf.panel.events import NO_EVENT
@@ -50,6 +50,8 @@ def treated_effects(
         notes = announce(about_groups(fit, estimates, warn=not over_time))
     elif where is not None:
         notes = announce(about_clusters(fit, estimates, "this average"))
+    elif scale != "level":  # on its own scale, the fit has counted these draws already
+        notes = announce(about_lost(fit, estimates, "this average"))
     about = About(title, fit.panel.names, scale=scale, notes=notes)
     return Labelled(index, estimates, fit.options, about)
 
@@ -60,8 +62,10 @@ def instant_effect(fit: Fit) -> Labelled:
     cells = weighted(panel, (panel.onset == 1) | (panel.exit == 0))
     if not cells.any():
         raise PanelError("No kept observation is the first or the last of a treatment spell.")
-    about = About("Average instant effect of treatment changes", panel.names)
-    return Labelled(pd.Index(["AITC"]), fit.estimate(average(panel, cells))[0], fit.options, about)
+    (estimates,) = fit.estimate(average(panel, cells))
+    notes = announce(about_lost(fit, estimates, "this average"))
+    about = About("Average instant effect of treatment changes", panel.names, notes=notes)
+    return Labelled(pd.Index(["AITC"]), estimates, fit.options, about)
 
 
 def by_event_time(

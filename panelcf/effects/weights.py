@@ -113,7 +113,7 @@ def _conventional(source: Source, for_inference: bool = False) -> tuple[Panel, F
 
 def twfe(source: Source) -> PanelEffectsResults:
     """Regress the outcome on the treatment, the covariates and both sets of effects."""
-    from linearmodels.panel import PanelOLS
+    from panelcf.effects.regression import TwoWayResults
 
     panel, weight, kept = _conventional(source, for_inference=True)
     cells, names = panel.observed, panel.names
@@ -123,23 +123,13 @@ def twfe(source: Source) -> PanelEffectsResults:
     index = pd.MultiIndex.from_arrays([panel.units[unit], periods[period]])
     columns = {names.treatment: panel.treated[cells] * 1.0}
     columns |= {names.covariates[j]: panel.x[j][cells] for j in kept}
-    model = PanelOLS(
+    if len(np.unique(panel.cluster)) < 2:
+        raise PanelError("The two-way regression needs two clusters for its standard errors.")
+    return TwoWayResults.fit(
         pd.Series(panel.y[cells], index, name=names.outcome),
         pd.DataFrame(columns, index),
-        weights=None if panel.fit_weight is None else pd.Series(weight[cells], index),
-        entity_effects=True,
-        time_effects=True,
-        check_rank=False,
-    )
-    clusters = pd.DataFrame(panel.cluster[unit], index)
-    # Unit effects are nested in the clusters, so they cost no degrees of freedom, as in Stata's
-    # reghdfe and R's fixest. Counting them would inflate a two-period standard error by 41%.
-    return model.fit(
-        cov_type="clustered",
-        clusters=clusters,
-        auto_df=False,
-        count_effects=False,
-        group_debias=True,
+        None if panel.fit_weight is None else pd.Series(weight[cells], index),
+        pd.Series(panel.cluster[unit], index),
     )
 
 

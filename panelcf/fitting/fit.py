@@ -1,10 +1,11 @@
 """One fitted model with its inference: all that averages, tests and plots are made from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from panelcf._parallel import one_thread
 from panelcf._types import Bools, Floats, Ints
@@ -13,6 +14,7 @@ from panelcf.fitting.sample import Sample, settle
 from panelcf.inference import support
 from panelcf.inference.analytic import Analytic
 from panelcf.inference.averages import Average
+from panelcf.inference.freedom import Freedom
 from panelcf.inference.parametric import Parametric
 from panelcf.inference.refits import Refits
 from panelcf.inference.schemes import Bootstrap, Jackknife, Scheme
@@ -156,9 +158,8 @@ class Fit:
             return Analytic(self.problem, self.effect, self.cluster, self.n_clusters)
         if vartype == "parametric":
             ranking = self.cluster, self.n_clusters
-            return Parametric(
-                *model, self.panel.adoption < 0, ranking, size, options.seed, *solving
-            )
+            design = self.panel.adoption < 0, bool(len(self.panel.strata))
+            return Parametric(*model, *design, ranking, size, options.seed, *solving)
         scheme: Scheme = Jackknife(self.cluster, self.n_clusters)
         if vartype == "bootstrap":
             scheme = Bootstrap(self.cluster, self.n_clusters, size, options.seed)
@@ -206,8 +207,7 @@ class Fit:
 
     @cached_property
     def _strata(self) -> list[support.Strata]:
-        terms = () if self.panel.further is None else self.panel.further.strata
-        return [support.Strata(self.problem, self.cluster, term) for term in terms]
+        return [support.Strata(self.problem, self.cluster, term) for term in self.panel.strata]
 
     def _controls(self, one: Average) -> Clusters:
         """Count the untreated clusters in whichever comparison has the fewest."""
@@ -220,22 +220,47 @@ class Fit:
             fewest = fewest.least(strata.compared(one))
         return fewest
 
+    def _freedom(self, treated: Clusters, controls: Clusters, members: sparse.csr_array) -> Freedom:
+        variance, ones = self.options.variance, np.ones(len(treated.count))
+        if not variance.use_t:
+            return Freedom(np.inf * ones, ones, treated.effective, members)
+        if variance.vartype == "parametric":
+            shared = sparse.csr_array(members.shape)  # all borrow from the same lenders
+            freedom = Freedom((self.tally.lenders - 1) * ones, ones, treated.effective, shared)
+        else:
+            freedom = support.compare(treated, controls, members, variance.vartype != "analytic")
+        most = variance.nboots - 1 if variance.drawn else np.inf
+        return replace(freedom, df=np.minimum(freedom.df, most))
+
+    def _sides(self, one: Average) -> tuple[Clusters, Clusters, Freedom]:
+        treated, members = support.averaged(one, self.cluster, self.n_clusters)
+        controls = self._controls(one)
+        return treated, controls, self._freedom(treated, controls, members)
+
+    def freedom(self, one: Average) -> Freedom:
+        """Return what the design says about the variances of these averages, without any draw."""
+        return self._sides(one)[2]
+
     def estimate(self, *averages: Average) -> list[Estimates]:
         """Return each set of averages with its spread, in one pass over the draws."""
         vartype = self.options.variance.vartype or "none"
-        sides = [(support.averaged(one, self.cluster), self._controls(one)) for one in averages]
+        sides, spreads = [], []
+        for one in averages:
+            treated, controls, freedom = self._sides(one)
+            none = np.empty((0, one.n_groups))
+            sides.append((treated, controls))
+            spreads.append(Spread(vartype, none, none, freedom))
         # Resampling cannot see the noise of an average with one cluster on either side.
         alone = [(np.minimum(a.count, b.count) < 2) & (vartype != "parametric") for a, b in sides]
         needed = [i for i, mask in enumerate(alone) if not mask.all()]
-        spreads = [Spread.of(vartype, np.empty((0, one.n_groups))) for one in averages]
         if self._inference is not None and needed:
             with one_thread():
                 draws = self._inference.replicate([averages[i] for i in needed])
                 left_out = [one[:0] for one in draws]
                 if self._jackknife is not None:
                     left_out = self._jackknife.replicate([averages[i] for i in needed])
-            for i, *replicates in zip(needed, draws, left_out, strict=True):
-                spreads[i] = Spread(vartype, *replicates).without(alone[i])
+            for i, drawn, left in zip(needed, draws, left_out, strict=True):
+                spreads[i] = replace(spreads[i], draws=drawn, jackknife=left).without(alone[i])
         return [
             Estimates(one.of(self.effect), np.bincount(one.group), *side, spread)
             for one, side, spread in zip(averages, sides, spreads, strict=True)
@@ -249,16 +274,22 @@ class Fit:
             for source in (self._inference, self._jackknife)
         )
         vartype, p = self.options.variance.vartype or "none", len(values)
-        spread, clusters = Spread(vartype, draws, left_out), Clusters.plenty(p)
+        clusters = Clusters(*np.full((3, p), float(self.n_clusters)))
         if self.options.variance.from_clusters:
             clusters = support.behind_slopes(self.problem, self.cluster)
-            spread = spread.without(clusters.effective < _LONE)
+        members = sparse.csr_array((p, self.n_clusters))
+        freedom = self._freedom(clusters, Clusters.plenty(p), members)
+        spread = Spread(vartype, draws, left_out, freedom).without(clusters.effective < _LONE)
         count = np.full(p, np.count_nonzero(self.problem.weight))
         return Estimates(values, count, clusters, Clusters.plenty(p), spread)
 
-    def hold_out(self, hidden: Bools) -> "Fit":
-        """Refit the same model, under the same sample rules and draws, without these cells."""
+    def hold_out(self, hidden: Bools, donors_only: bool = False) -> "Fit":
+        """Refit the same model, under the same sample rules and draws, without these cells.
+
+        With ``donors_only``, the never-treated units alone give what units have in common.
+        """
+        rules = replace(self.options.rules, donors_only=True) if donors_only else self.options.rules
         with one_thread():
-            sample = settle(self.panel, self.options.rules, hidden)
+            sample = settle(self.panel, rules, hidden)
             solution = solve(self.estimator, sample.problem, self.options.stopping)
             return Fit(sample, self.method, self.estimator, solution, self.options, self)

@@ -8,90 +8,120 @@ from panelcf._text import listed
 from panelcf._types import Bools
 from panelcf.errors import ConvergenceWarning, InferenceWarning, Note
 from panelcf.fitting.fit import Estimates, Fit
-from panelcf.inference.parametric import fewest_controls
+from panelcf.inference.lenders import NoPlacebos, choose_lenders
 from panelcf.inference.support import Clusters
 
-FEW_CLUSTERS = 10
-#: Unequal weights and spells always lower the effective number, so its bar is lower.
-FEW_EFFECTIVE = 5
+#: The fewest clusters for normal intervals, and for t intervals. Unequal weights and spells always
+#: lower the effective number, so its bar is half as high.
+FEW_FOR_NORMAL, FEW_FOR_T = 10, 4
 FEW_DRAWS = 50
 _MANY_LOST = 0.1
-_NARROW = "tends to give intervals that are too narrow"
-_FEW_UNTREATED_ADVICE = (
-    "Leave out the periods or groups with few untreated units, or use res.permutation_test()."
-)
 
 
-def _few(clusters: Clusters) -> Bools:
-    return (clusters.count < FEW_CLUSTERS) | (clusters.effective < FEW_EFFECTIVE)
+def _limits(fit: Fit) -> tuple[int, str]:
+    """Return the fewest clusters that this fit's intervals need, and what they are with fewer."""
+    variance = fit.options.variance
+    if variance.use_t and variance.ci_method == "normal":
+        return FEW_FOR_T, "wide and only rough"
+    return FEW_FOR_NORMAL, "likely to be too narrow"
+
+
+def _few(fit: Fit, clusters: Clusters) -> Bools:
+    least = _limits(fit)[0]
+    few = (clusters.count < least) | (clusters.effective < least / 2)
+    return few & fit.options.variance.from_clusters
 
 
 def thin(fit: Fit, estimates: Estimates) -> Bools:
     """Mark the estimates whose standard errors rest on too few clusters."""
-    few = _few(estimates.clusters) | _few(estimates.controls)
-    return few & fit.options.variance.from_clusters
+    return _few(fit, estimates.clusters) | _few(fit, estimates.controls)
 
 
 def few_treated_advice(fit: Fit) -> str:
     """Name what does better than resampling with few treated clusters, where this design allows."""
-    complete = (fit.panel.adoption < 0) & (fit.problem.weight > 0).all(axis=1)
     needs = ["without cluster"] * fit.clustered
     needs += ["without weights in the fit"] * (fit.panel.fit_weight is not None)
     treated = fit.sample.treated[fit.sample.treated.any(axis=1)]
-    block = (
-        treated == np.maximum.accumulate(treated[:1], axis=1)
-    ).all() and not fit.estimator.aimed
-    test = "res.conformal_test()" if block else "res.permutation_test()"
-    if complete.sum() < (least := fewest_controls(fit.estimator, len(treated))):
-        return (
-            f'Use {test}; vartype="parametric" needs {least} never-treated units that are '
-            "observed throughout."
-        )
+    block = (treated == np.maximum.accumulate(treated[:1], axis=1)).all()
+    test = "res.conformal_test()" if block and not fit.estimator.aimed else "res.permutation_test()"
+    try:
+        choose_lenders(fit.problem, fit.estimator, fit.panel.adoption < 0)
+    except NoPlacebos:
+        return f"Use {test}."
     condition = f" ({' and '.join(needs)})" if needs else ""
     return f'Use vartype="parametric"{condition} or {test}.'
 
 
 def about_clusters(fit: Fit, estimate: Estimates, what: str) -> Iterator[Note]:
-    """Say whether one estimate has enough treated and untreated clusters."""
-    vartype = f'vartype="{fit.options.variance.vartype}"'
-    sides = {"treated": estimate.clusters, "untreated": estimate.controls}
-    for side, clusters in sides.items() if fit.options.variance.from_clusters else ():
+    """Say whether one estimate has enough treated and untreated clusters, and draws."""
+    least, quality = _limits(fit)
+    for side, clusters in {"treated": estimate.clusters, "untreated": estimate.controls}.items():
         count, effective = clusters.count[0], clusters.effective[0]
+        if not _few(fit, clusters)[0]:
+            continue
         if count == 1:
+            vartype = f'vartype="{fit.options.variance.vartype}"'
             text = f"With one {side} cluster, {vartype} gives {what} no standard error."
-        elif count < FEW_CLUSTERS:
-            text = f"With only {count:.0f} {side} clusters for {what}, {vartype} {_NARROW}."
-        elif effective < FEW_EFFECTIVE:
+        elif count < least:
+            text = f"With only {count:.0f} {side} clusters for {what}, its interval is {quality}."
+        else:
             text = (
                 f"In effect {what} rests on only {effective:.1f} {side} clusters, as a few carry "
-                f"most of the weight, so {vartype} {_NARROW}."
+                f"most of the weight, so its interval is {quality}."
             )
+        if min(count, 2 * effective) >= FEW_FOR_T:
+            advice = "Leave use_t and ci_method at their defaults, which allow for that."
+        elif side == "treated":
+            advice = few_treated_advice(fit)
         else:
-            continue
-        advice = few_treated_advice(fit) if side == "treated" else _FEW_UNTREATED_ADVICE
+            advice = (
+                "Leave out the periods or groups with few untreated units, or use "
+                "res.permutation_test()."
+            )
         yield Note(f"{text} {advice}", InferenceWarning)
+    yield from about_lost(fit, estimate, what)
+
+
+def about_lost(fit: Fit, estimates: Estimates, what: str) -> Iterator[Note]:
+    """Count the draws that gave no estimate, and warn if few clusters do not explain so many."""
+    lost, total = estimates.spread.lost, fit.tally.total
+    if not (total and lost.any()):
+        return
+    fewest = np.minimum(estimates.clusters.count, estimates.controls.count)
+    many = (lost > _MANY_LOST * total) & ((fewest >= FEW_FOR_T) | (len(lost) == 1))
+    if len(lost) > 1:
+        what = f"{np.count_nonzero(lost):,} of {what}"
+    most = f"Up to {lost.max():,}" if np.count_nonzero(lost) > 1 else f"{lost.max():,}"
+    yield Note(
+        f"{most} of {total:,} draws could not estimate {what} and were left out.",
+        InferenceWarning if many.any() else None,
+    )
 
 
 def about_groups(fit: Fit, estimates: Estimates, warn: bool = False) -> Iterator[Note]:
-    """Say how many of a set of estimates have a standard error from too few clusters."""
+    """Say how many of a set of estimates have a standard error from too few clusters or draws."""
+    what = f"these {len(estimates.values):,} estimates"
     if count := np.count_nonzero(thin(fit, estimates) & np.isfinite(estimates.spread.se)):
         yield Note(
-            f"Too few treated or untreated clusters stand behind {count:,} of these "
-            f"{len(estimates.values):,} estimates, whose intervals tend to be too narrow.",
+            f"Too few treated or untreated clusters stand behind {count:,} of {what}, whose "
+            f"intervals are {_limits(fit)[1]}.",
             InferenceWarning if warn else None,
         )
+    yield from about_lost(fit, estimates, what if len(estimates.values) > 1 else "this average")
 
 
 def about_slopes(fit: Fit, slopes: Estimates, names: Sequence[str]) -> Iterator[Note]:
     """Name the covariates that vary in too few clusters for their standard errors."""
-    few = (slopes.clusters.effective < FEW_EFFECTIVE) & fit.options.variance.from_clusters
+    least, quality = _limits(fit)
+    few = (slopes.clusters.effective < least / 2) & fit.options.variance.from_clusters
     none = np.isnan(slopes.spread.se)
     for which, text in (
         (few & none, "about one cluster, and so have no standard error"),
-        (few & ~none, f"under {FEW_EFFECTIVE} clusters, so their intervals tend to be too narrow"),
+        (few & ~none, f"under {least // 2} clusters, so their intervals are {quality}"),
     ):
         if which.any():
             yield Note(f"The slopes of {listed(np.array(names)[which], 8)} rest on {text}.")
+    yield from about_lost(fit, slopes, "the slopes" if names[1:] else "the slope")
 
 
 def about_inference(fit: Fit, estimate: Estimates, what: str = "the ATT") -> Iterator[Note]:
@@ -106,12 +136,6 @@ def about_inference(fit: Fit, estimate: Estimates, what: str = "the ATT") -> Ite
         yield Note(
             f"{fit.shrunk} shrinks the factors, and so leaves some of their confounding in {what}. "
             "The interval does not allow for that bias."
-        )
-    lost = int(np.isnan(estimate.spread.draws[:, 0]).sum())
-    if tally.total and lost:
-        yield Note(
-            f"{lost:,} of {tally.total:,} draws could not estimate {what} and were left out.",
-            InferenceWarning if lost > _MANY_LOST * tally.total else None,
         )
     if tally.penalised:
         yield Note(

@@ -70,13 +70,14 @@ class Sample:
 
     @cached_property
     def sigma(self) -> float:
-        """The residual standard deviation of the two-way fit with covariates."""
-        problem, two_way = self.problem, Structure(True, True)
+        """The residual standard deviation of the two-way fit, with covariates and all effects."""
+        problem, two_way = self.problem, _structure(self.panel, "two-way")
         additive = two_way.regression(problem.weight, self.panel.x)
-        if problem.structure != two_way:
+        if not (problem.structure.unit_effects and problem.structure.time_effects):
             cells = problem.imputed, problem.aim, problem.ever_treated
             problem = Problem.standardize(self.panel.y, *cells, two_way, additive)
-        freedom = max(int(np.count_nonzero(problem.weight)) - additive.rank, 1)
+        rank = additive.rank - additive.effects.redundant
+        freedom = max(int(np.count_nonzero(problem.weight)) - rank, 1)
         return problem.scale * float(np.sqrt(np.vdot(problem.weight, problem.y**2) / freedom))
 
 

@@ -10,29 +10,25 @@ An estimator that has no fitted values for the whole panel gets `Swaps` instead.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from panelcf._parallel import Execution, run, stream
 from panelcf._types import Bools, Floats, Ints
-from panelcf.errors import PanelError
 from panelcf.inference.averages import Average
+from panelcf.inference.lenders import MIN_CONTROLS, choose_lenders, error_pool, lendable
 from panelcf.inference.refits import tally
 from panelcf.inference.swaps import Swaps
+from panelcf.solvers.additive import Additive
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
+from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Problem
 
-#: The fewest never-treated units, observed in every period, whose errors can stand for others'.
-MIN_CONTROLS = 10
 _STREAM, _POOL_STREAM = 2, 4
-_LARGEST_POOL = 2**26
 
+_Result = TypeVar("_Result")
 _Simulate = Callable[[int], tuple[Problem, Floats]]
-
-
-def fewest_controls(estimator: Estimator, treated: int) -> int:
-    """Return how many complete never-treated units it takes. Swaps must leave half of them."""
-    return max(MIN_CONTROLS, 2 * treated * estimator.aimed)
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,7 @@ class _Simulator:
 
 
 class Parametric:
-    """The fits of every simulated panel."""
+    """The fits of every simulated panel. ``grouped`` says that further effects group the units."""
 
     def __init__(
         self,
@@ -74,6 +70,7 @@ class Parametric:
         estimator: Estimator,
         main: Solution,
         never_treated: Bools,
+        grouped: bool,
         ranking: tuple[Ints, int],
         size: int,
         seed: int,
@@ -82,70 +79,67 @@ class Parametric:
     ) -> None:
         self.problem, self.execution, stopping = problem, execution, stopping.relaxed()
         self.effect = main.effect(problem)
-        controls = np.flatnonzero(never_treated & (problem.weight > 0).all(axis=1))
-        controls = controls[np.argsort(ranking[0][controls])]
-        treated = np.flatnonzero(~never_treated)
-        if len(controls) < (least := fewest_controls(estimator, len(treated))):
-            raise PanelError(
-                f'vartype="parametric" borrows errors from never-treated units that are observed '
-                f"in every period. It needs {least} and there are {len(controls)}. Use "
-                'vartype="bootstrap" or "jackknife".'
-            )
+        lenders = choose_lenders(problem, estimator, never_treated)
+        lenders, treated = lenders[ranking[0][lenders].argsort()], np.flatnonzero(~never_treated)
         self._simulate: _Simulate
         self._shift = np.zeros(len(problem.x))
         if estimator.aimed:
-            takers, lenders = treated[ranking[0][treated].argsort()], len(controls)
-            self._simulate = Swaps(problem, takers, controls, *ranking, seed)
+            takers, count = treated[ranking[0][treated].argsort()], len(lenders)
+            outcomes = lendable(problem, lenders, grouped)
+            self._simulate = Swaps(problem, outcomes, takers, lenders, *ranking, seed)
             # Swapped outcomes have FEct's slopes as their truth.
             self._shift = main.user_slopes(problem) - problem.base_slopes
         else:
-            if len(controls) > max(size, MIN_CONTROLS):
-                shuffled = stream(seed, _POOL_STREAM).permutation(controls)
-                controls = shuffled[: max(size, MIN_CONTROLS)]
+            if len(lenders) > (most := max(size, MIN_CONTROLS)):
+                lenders = stream(seed, _POOL_STREAM).permutation(lenders)[:most]
             errors = partial(estimator.placebo_errors, problem, stopping, main)
-            pool, kind = self._pool(errors, never_treated, controls)
-            fitted, lenders = problem.y - self.effect / problem.scale, pool.shape[1]
+            residuals, sides = self.effect / problem.scale, (lenders, never_treated)
+            pool, kind = error_pool(problem, residuals, errors, *sides, grouped, execution)
+            fitted, count = problem.y - residuals, pool.shape[1]
             self._simulate = _Simulator(problem, fitted, pool, kind, *ranking, seed)
+        # Every panel of FEct has the same normal equations, so none needs a fit of its own.
+        self._linear = isinstance(estimator, FixedEffects) and problem.donors is None
         refit = partial(_refit, self._simulate, estimator, main, stopping)
-        self._fits = run(refit, range(size), execution, "Bootstrap")
-        self.tally = replace(tally(size, self._fits), lenders=lenders)
+        self._fits = [] if self._linear else run(refit, range(size), execution, "Bootstrap")
+        self.tally = replace(tally(size, self._fits), lenders=count)
 
-    def _pool(
-        self, errors_of: Callable[[Floats, int], Floats], never_treated: Bools, controls: Ints
-    ) -> tuple[Floats, Ints]:
-        """Return the ``errors`` and ``kind`` of the simulator."""
+    def _each_panel(self, use: Callable[[Additive, Floats], _Result]) -> list[_Result]:
+        """Call ``use`` with FEct's one regression and each draw's outcomes."""
         problem = self.problem
-        patterns, pattern = np.unique(problem.weight[~never_treated], axis=0, return_inverse=True)
-        if patterns.size * len(controls) > _LARGEST_POOL:
-            raise PanelError(
-                f'vartype="parametric" is for few treated units, but here they have '
-                f'{len(patterns):,} different treatment histories. Use vartype="bootstrap".'
-            )
-        task = partial(errors_of, patterns)
-        errors = run(task, controls.tolist(), self.execution, "Placebo units")
-        usable = np.array([np.isfinite(one).all() for one in errors])
-        if usable.sum() < MIN_CONTROLS:
-            raise PanelError(
-                f'vartype="parametric" needs {MIN_CONTROLS} never-treated units that the others '
-                f"can predict, but only {usable.sum()} can be. Use a simpler model, or "
-                'vartype="bootstrap".'
-            )
-        residuals = self.effect[None, controls] / problem.scale
-        pool = np.concatenate([residuals, np.stack(errors, axis=1)])[:, usable]
-        kind = np.zeros(len(problem.y), dtype=np.intp)
-        kind[~never_treated] = 1 + pattern.ravel()
-        return pool, kind
+        additive = problem.structure.regression(problem.weight, problem.x)
+
+        def task(draw: int) -> _Result:
+            return use(additive, self._simulate(draw)[0].y)
+
+        # The regression's factors may not pickle.
+        here = replace(self.execution, n_jobs=1)
+        return run(task, range(self.tally.total), here, "Bootstrap", light=True)
 
     def slopes(self) -> Floats:
         """Return the (B, p) replicates of the slopes."""
+        problem = self.problem
+        if not len(problem.x):
+            return np.empty((self.tally.total, 0))
+        if self._linear:
+            found = self._each_panel(lambda additive, y: additive.slopes(problem.weight * y))
+            return problem.user_slopes(np.array(found))
         lost = np.full_like(self._shift, np.nan)
-        slopes = [lost if s is None else s.user_slopes(self.problem) for s in self._fits]
+        slopes = [lost if s is None else s.user_slopes(problem) for s in self._fits]
         return np.array(slopes) + self._shift
 
     def replicate(self, averages: Sequence[Average]) -> list[Floats]:
         """Return the (B, G) replicates of each set of averages."""
-        task = partial(_average, self._simulate, self.effect, averages)
-        rows = run(task, list(enumerate(self._fits)), self.execution, "Averages", light=True)
+        problem = self.problem
+
+        def linear(additive: Additive, y: Floats) -> list[Floats]:
+            effect = self.effect + problem.scale * (y - additive.fitted(problem.weight * y))
+            return [average.of(effect) for average in averages]
+
+        if self._linear:
+            rows = self._each_panel(linear)
+        else:
+            task = partial(_average, self._simulate, self.effect, averages)
+            rows = run(task, list(enumerate(self._fits)), self.execution, "Averages", light=True)
         return [np.array(column) for column in zip(*rows, strict=True)]
 
 

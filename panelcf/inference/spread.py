@@ -1,7 +1,7 @@
 """Replicates of a set of estimates, and the covariances and intervals that they give."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -10,7 +10,9 @@ from scipy.special import ndtr, ndtri
 
 from panelcf._parallel import one_thread, stream
 from panelcf._types import Bools, Floats, Ints
+from panelcf.inference import tails
 from panelcf.inference.averages import Average
+from panelcf.inference.freedom import MATCHED, Freedom, Joint, below, quantile, widened
 
 _BAND_STREAM, _BAND_BLOCKS, _BAND_BLOCK = 3, 20, 5000
 
@@ -26,16 +28,13 @@ class Spread:
         Replicates, NaN where one gives no estimate. For "analytic", each cluster's influence.
     jackknife : (n, G)
         Leave-one-out replicates, for BCa intervals; otherwise it has no rows.
+    freedom : Freedom
     """
 
     vartype: str
     draws: Floats
     jackknife: Floats
-
-    @classmethod
-    def of(cls, vartype: str, draws: Floats) -> "Spread":
-        """Return the spread of these draws alone."""
-        return cls(vartype, draws, draws[:0].copy())
+    freedom: Freedom
 
     @classmethod
     def join(cls, spreads: Sequence["Spread"]) -> "Spread":
@@ -46,15 +45,22 @@ class Spread:
             return np.hstack([b if len(b) else np.full((rows, b.shape[1]), np.nan) for b in blocks])
 
         draws, jackknife = [s.draws for s in spreads], [s.jackknife for s in spreads]
-        return cls(spreads[0].vartype, stack(draws), stack(jackknife))
+        freedom = Freedom.join([s.freedom for s in spreads])
+        return cls(spreads[0].vartype, stack(draws), stack(jackknife), freedom)
 
     def take(self, columns: Ints | Bools) -> "Spread":
         """Return the spread of some of the estimates."""
-        return Spread(self.vartype, self.draws[:, columns], self.jackknife[:, columns])
+        replicates = self.draws[:, columns], self.jackknife[:, columns]
+        return Spread(self.vartype, *replicates, self.freedom.take(columns))
 
     def without(self, columns: Bools) -> "Spread":
         """Return the spread with no standard error for these estimates."""
-        return Spread(self.vartype, np.where(columns, np.nan, self.draws), self.jackknife)
+        return replace(self, draws=np.where(columns, np.nan, self.draws))
+
+    def exact(self) -> "Spread":
+        """Return the spread with its standard errors taken as known."""
+        ones = np.ones_like(self.freedom.df)
+        return replace(self, freedom=replace(self.freedom, df=np.inf * ones, kept=ones))
 
     def combine(self, matrix: Floats) -> "Spread":
         """Return the spread of ``matrix @ estimates``."""
@@ -63,7 +69,9 @@ class Spread:
             lost = np.isnan(draws)
             return np.where(lost @ (matrix.T != 0), np.nan, np.where(lost, 0, draws) @ matrix.T)
 
-        return Spread(self.vartype, apply(self.draws), apply(self.jackknife))
+        shares = matrix**2 * np.where(self.se > 0, self.se**2, np.finfo(float).tiny)
+        freedom = self.freedom.combine(shares / shares.sum(axis=1, keepdims=True))
+        return Spread(self.vartype, apply(self.draws), apply(self.jackknife), freedom)
 
     @cached_property
     def root(self) -> Floats:
@@ -93,10 +101,72 @@ class Spread:
         with one_thread():
             return self.root.T @ self.root
 
+    @property
+    def lost(self) -> Ints:
+        """The number of replicates that gave no estimate, for those with a standard error."""
+        return np.where(np.isnan(self.se), 0, np.isnan(self.draws).sum(axis=0))
+
+    @cached_property
+    def df(self) -> Floats:
+        """The degrees of freedom of each estimate's t distribution; NaN without a standard error.
+
+        They also answer for a variance that is too small on average, and for heavy tails.
+        """
+        freedom = self.freedom
+        df = np.where(np.isnan(self.se), np.nan, freedom.df)
+        critical = quantile(df, (1 + MATCHED) / 2) / np.sqrt(freedom.kept)
+        if self.vartype == "parametric":
+            critical = np.fmax(critical, tails.pointwise(self.root, freedom.df + 1, freedom.size))
+        return widened(df, critical)
+
+    def contrast_df(self, row: Floats) -> float:
+        """Return the degrees of freedom of one combination of the estimates."""
+        used = np.flatnonzero(row)
+        terms = self.take(used)
+        if len(used) == 1 or not (terms.se > 0).all():
+            return float(terms.df.min())
+        df, kept, size = terms.freedom.jointly((row[used] * terms.se)[None])
+        freedom = Freedom(*np.array([[df], [kept], [size]]), terms.freedom.members[:1])
+        return float(replace(terms.combine(row[None, used]), freedom=freedom).df[0])
+
+    def joint(self, matrix: Floats, gaps: Floats, least: float = 1e-6) -> Joint | None:
+        """Test that the contrasts in ``matrix``, which came out as ``gaps``, are all zero.
+
+        Contrasts that follow from the others count once. If the covariance is singular in any
+        other way, as with too few clusters or draws, there is no test.
+        """
+        used = np.flatnonzero(matrix.any(axis=0))
+        terms, matrix = self.take(used), matrix[:, used]
+        root = terms.root @ matrix.T
+        se = np.linalg.norm(root, axis=0)
+        if not (se > 0).all():
+            return None
+        whitened, sizes, turn = np.linalg.svd(root / se, full_matrices=False)
+        live, gaps = sizes >= least, gaps / se
+        along = turn[live] @ gaps
+        if np.linalg.norm(gaps - along @ turn[live]) > least * max(np.linalg.norm(gaps), 1):
+            return None
+        distance = float(((along / sizes[live]) ** 2).sum())
+        if len(along) == 1:
+            return Joint(distance, 1, terms.contrast_df(matrix[0]))
+        df, kept, size = terms.freedom.jointly(matrix * terms.se)
+        if self.vartype == "parametric" and np.isfinite(df):
+            df = tails.jointly(whitened[:, live], df, size)
+        return Joint(distance * kept, len(along), df)
+
+    def pvalues(self, estimates: Floats) -> Floats:
+        """Return the two-sided p-values."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * below(self.df, -np.abs(estimates / self.se))
+
+    def margin(self, level: float) -> Floats:
+        """Return the standard errors times their quantiles at this one-sided level."""
+        return self.se * quantile(self.df, level)
+
     def interval(self, estimates: Floats, alpha: float, method: str) -> Floats:
         """Return the (G, 2) ends of the pointwise intervals."""
         z, se = ndtri([alpha / 2, 1 - alpha / 2]), self.se
-        ends: Floats = estimates[:, None] + se[:, None] * z
+        ends: Floats = estimates[:, None] + self.margin(1 - alpha / 2)[:, None] * [-1, 1]
         for j in np.flatnonzero(se > 0) if method != "normal" else ():
             draws, levels = self.draws[~np.isnan(self.draws[:, j]), j], ndtr(z)
             if method in ("bc", "bca"):
@@ -109,7 +179,10 @@ class Spread:
         return ends
 
     def band(self, estimates: Floats, alpha: float, seed: int) -> Floats:
-        """Return the (G, 2) ends of the sup-t band, from normal draws with this correlation."""
+        """Return the (G, 2) ends of the sup-t band, from normal draws with this correlation.
+
+        Each estimate then takes the quantile of its own t that is as far out as the normal one.
+        """
         se = self.se
         critical = float(ndtri(1 - alpha / 2))
         if np.count_nonzero(se > 0) > 1:
@@ -122,7 +195,8 @@ class Spread:
                     for _ in range(_BAND_BLOCKS)
                 ]
             critical = max(critical, float(np.quantile(largest, 1 - alpha)))
-        ends: Floats = estimates[:, None] + se[:, None] * [-critical, critical]
+        half = np.where(np.isinf(self.df), se * critical, self.margin(float(ndtr(critical))))
+        ends: Floats = estimates[:, None] + half[:, None] * [-1, 1]
         return ends
 
 

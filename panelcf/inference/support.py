@@ -1,4 +1,4 @@
-"""How many clusters an estimate rests on. Resampling cannot see the noise of a very few."""
+"""How many clusters an estimate rests on. That sets its degrees of freedom."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +8,13 @@ from scipy import sparse
 
 from panelcf._types import Bools, Floats, Ints
 from panelcf.inference.averages import Average, ratio
+from panelcf.inference.freedom import Freedom
 from panelcf.solvers.problem import Problem
 
 _CHUNK = 2**18
 _PLENTY = 50
+# Which clusters an estimate shares with another matters only while it has few.
+_MOST_MEMBERS = 500
 
 
 @dataclass(frozen=True)
@@ -23,35 +26,62 @@ class Clusters:
     count : (G,)
     effective : (G,)
         The number of equal clusters that would be as informative: ``sum(w)^2 / sum(w^2)``.
+    heavy : (G,)
+        The number that would each weigh as much as those that bring the noise do:
+        ``sum(w) sum(w^2) / sum(w^3)``.
     """
 
     count: Floats
     effective: Floats
+    heavy: Floats
+
+    @property
+    def df(self) -> Floats:
+        """The degrees of freedom of their weighted mean: one less than a count of equal ones."""
+        return np.maximum(self.heavy * (1 - 1 / self.effective), 1)
 
     @classmethod
     def plenty(cls, size: int) -> "Clusters":
         """Return the numbers for estimates that need no clusters of this kind."""
-        return cls(np.full(size, np.inf), np.full(size, np.inf))
+        return cls(*np.full((3, size), np.inf))
 
     @classmethod
     def join(cls, parts: Sequence["Clusters"]) -> "Clusters":
         """Put the numbers of several sets of estimates side by side."""
-        counts, effective = [one.count for one in parts], [one.effective for one in parts]
-        return cls(np.concatenate(counts), np.concatenate(effective))
+        return cls(*np.hstack([one.stacked for one in parts]))
+
+    @property
+    def stacked(self) -> Floats:
+        return np.array([self.count, self.effective, self.heavy])
 
     def least(self, other: "Clusters") -> "Clusters":
         """Return the smaller numbers for each estimate."""
-        effective = np.minimum(self.effective, other.effective)
-        return Clusters(np.minimum(self.count, other.count), effective)
+        return Clusters(*np.minimum(self.stacked, other.stacked))
 
     def take(self, which: Ints | Bools) -> "Clusters":
         """Return the numbers of some of the estimates."""
-        return Clusters(self.count[which], self.effective[which])
+        return Clusters(*self.stacked[:, which])
 
 
-def averaged(average: Average, cluster: Ints) -> Clusters:
-    """Count the clusters whose cells each group averages."""
-    size, weight = int(cluster.max()) + 1, average.shares(average.weight)
+def compare(
+    treated: Clusters, controls: Clusters, members: sparse.csr_array, corrected: bool
+) -> Freedom:
+    """Return the freedom of a difference between the two sides.
+
+    It is Welch's for clusters that are equally noisy. But effects that vary can put all the noise
+    on the treated side, so it never exceeds that side's own. Unless the variance is ``corrected``,
+    each side loses a cluster's worth of it to its own mean.
+    """
+    share = 1 / (1 + treated.effective / controls.effective)
+    welch = 1 / (share**2 / treated.df + (1 - share) ** 2 / controls.df)
+    lost = share / treated.effective + (1 - share) / controls.effective
+    kept = np.ones_like(lost) if corrected else np.maximum(1 - lost, 0.01)
+    return Freedom(np.minimum(welch, treated.df).round(9), kept, treated.effective, members)
+
+
+def averaged(average: Average, cluster: Ints, size: int) -> tuple[Clusters, sparse.csr_array]:
+    """Count the clusters whose cells each group averages, and give `Freedom.members`."""
+    weight = average.shares(average.weight)
     pairs = average.group * size + cluster[average.unit]
     if average.n_groups * size <= 8 * len(pairs):
         totals = np.bincount(pairs, weight)
@@ -62,7 +92,11 @@ def averaged(average: Average, cluster: Ints) -> Clusters:
         totals = np.bincount(pairs, weight)
     group = seen // size
     shares = totals / np.bincount(group, totals)[group]
-    return Clusters(np.bincount(group).astype(float), 1 / np.bincount(group, shares**2))
+    count, squares = np.bincount(group), np.bincount(group, shares**2)
+    few = count[group] <= _MOST_MEMBERS
+    entries = shares[few] / np.sqrt(squares)[group[few]], (group[few], seen[few] % size)
+    clusters = Clusters(count * 1.0, 1 / squares, squares / np.bincount(group, shares**2 * shares))
+    return clusters, sparse.csr_array(entries, (len(count), size))
 
 
 def _shared_weight(problem: Problem) -> Floats:
@@ -74,21 +108,24 @@ def untreated_by_period(problem: Problem, cluster: Ints) -> Clusters:
     weight = _shared_weight(problem)
     if np.bincount(cluster).max() > 1:
         weight = sparse.csr_array((np.ones(len(cluster)), (cluster, range(len(cluster))))) @ weight
-    effective = ratio(weight.sum(axis=0) ** 2, np.einsum("ct,ct->t", weight, weight))
-    return Clusters(np.count_nonzero(weight, axis=0).astype(float), effective)
+    total, squares = weight.sum(axis=0), np.einsum("ct,ct->t", weight, weight)
+    heavy = ratio(total * squares, np.einsum("ct,ct,ct->t", weight, weight, weight))
+    return Clusters(np.count_nonzero(weight, axis=0) * 1.0, ratio(total**2, squares), heavy)
 
 
 def compared(average: Average, periods: Clusters) -> Clusters:
     """Count the untreated clusters behind each group's counterfactuals.
 
-    ``count`` is that of its best period. ``effective`` is the harmonic mean over its cells, as a
+    ``count`` is that of its best period. The others are harmonic means over its cells, as a
     period's variance is inverse to its number of clusters.
     """
     count, weight = np.zeros(average.n_groups), average.shares(average.weight)
     np.maximum.at(count, average.group, periods.count[average.period])
-    return Clusters(
-        count, average.total(weight) / average.total(weight / periods.effective[average.period])
+    effective, heavy = (
+        average.total(weight) / average.total(weight / number[average.period])
+        for number in (periods.effective, periods.heavy)
     )
+    return Clusters(count, effective, heavy)
 
 
 class Strata:
@@ -117,7 +154,12 @@ class Strata:
         shape = average.n_groups, len(self._large)
         loads = sparse.csr_array((weight, (average.group, stratum)), shape) @ self._shares
         count = np.where(average.total(self._large[stratum] * 1.0), np.inf, np.diff(loads.indptr))
-        return Clusters(count, 1 / np.maximum((loads * loads).sum(axis=1), np.finfo(float).tiny))
+        squares, cubes = (loads.power(k).sum(axis=1) for k in (2, 3))
+        effective = np.divide(1, squares, np.full(len(count), np.inf), where=cubes > 0)
+        # With few of its cells in small groups, an average takes little of its noise from them.
+        part = loads.sum(axis=1)
+        heavy = np.divide(squares, cubes * part, effective.copy(), where=cubes > 0)
+        return Clusters(count, effective, heavy)
 
 
 def behind_slopes(problem: Problem, cluster: Ints) -> Clusters:
@@ -131,4 +173,5 @@ def behind_slopes(problem: Problem, cluster: Ints) -> Clusters:
         by_unit[:, rows] = np.einsum("pnt,pnt,nt->pn", net, net, problem.weight[rows])
     totals = [np.bincount(cluster, one) for one in by_unit]
     effective = np.array([one.sum() ** 2 / (one @ one) for one in totals])
-    return Clusters(np.full(p, float(np.count_nonzero(np.bincount(cluster)))), effective)
+    # These totals are already squares, so ``effective`` counts those that bring the noise.
+    return Clusters(np.full(p, float(np.count_nonzero(np.bincount(cluster)))), effective, effective)

@@ -21,13 +21,16 @@ class Swaps:
 
     Attributes
     ----------
+    outcomes : (N, T)
+        Those of the problem, with no gap in a lender's.
     takers, lenders
-        The treated units and the complete never-treated ones, each in the order of ``rank``.
+        The treated units and the never-treated ones that lend, each in the order of ``rank``.
     rank : (N,)
         Each unit's place among ``n_ranks`` in the main sample's data order.
     """
 
     problem: Problem
+    outcomes: Floats
     takers: Ints
     lenders: Ints
     rank: Ints
@@ -47,5 +50,5 @@ class Swaps:
             origin[unit], counts[shuffled[at]] = shuffled[at], 0
         # The rest trade outcomes too, which parts them from their covariates as under the null.
         origin[self.lenders[counts[self.lenders] > 0]] = shuffled[counts[shuffled] > 0]
-        y = problem.y[origin] * (problem.imputed | (problem.weight > 0))
+        y = self.outcomes[origin] * (problem.imputed | (problem.weight > 0))
         return replace(problem, y=y), counts

@@ -50,3 +50,10 @@ def rounded(value: float) -> str:
 def probability(value: float) -> str:
     """Write a p-value."""
     return "." if math.isnan(value) else f"{value:.3f}"
+
+
+def freedom(df: float) -> str:
+    """Write degrees of freedom, with a decimal only where it matters."""
+    if not math.isfinite(df):
+        return "." if math.isnan(df) else "inf"
+    return f"{df:.1f}".removesuffix(".0") if df < 30 else f"{df:,.0f}"

@@ -116,6 +116,7 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
         layout.units,
         time.labels,
         np.arange(len(time.labels)),
+        time.positions,
         row,
         observed,
         grid(y),

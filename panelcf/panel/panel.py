@@ -59,6 +59,8 @@ class Panel:
         The user's labels, in order.
     position : (T,)
         Each period's place among all the periods of the data as given.
+    clock : (T,)
+        Each period's place on the time axis, whose steps may be uneven.
     row : (N, T)
         Each cell's position in the input, or -1.
     observed : (N, T) bool
@@ -76,6 +78,7 @@ class Panel:
     units: pd.Index
     periods: pd.Index
     position: Ints
+    clock: Floats
     row: Ints
     observed: Bools
     y: Floats
@@ -88,6 +91,13 @@ class Panel:
     fit_weight: Floats | None
     agg_weight: Floats | None
     further: FurtherEffects | None
+
+    @property
+    def strata(self) -> Ints:
+        """Those of the further effects, if there are any."""
+        return (
+            np.empty((0, *self.y.shape), np.intp) if self.further is None else self.further.strata
+        )
 
     def keep(self, cells: Bools) -> tuple["Panel", Ints, Ints]:
         """Return the panel of these cells alone, and which units and periods it holds."""
@@ -116,6 +126,7 @@ class Panel:
             units=self.units[units],
             periods=self.periods[periods],
             position=self.position[periods],
+            clock=self.clock[periods],
             observed=cut(cells),
             adoption=self.adoption[units],
             cluster=self.cluster[units],

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from panelcf.errors import PanelError
+from panelcf.robust.evidence import Evidence, read_restriction
 from panelcf.robust.inputs import read_bounds, read_study, read_target
-from panelcf.robust.restrictions import RESTRICTIONS
 from panelcf.robust.sensitivity import Sensitivity, analyse
 
 
@@ -81,8 +82,7 @@ def robust_intervals(
     >>> bool(result.ci_low[1] > 0)
     True
     """
-    if not isinstance(restriction, str) or restriction not in RESTRICTIONS:
-        raise PanelError(f'restriction must be "relative" or "smooth"; got {restriction!r}.')
+    read_restriction(restriction)
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 0.5:
         raise PanelError(
             f"alpha must be between 0 and 0.5; got {alpha!r}. Use 0.05 for 95% intervals."
@@ -90,4 +90,5 @@ def robust_intervals(
     study = read_study(estimates, cov, periods, reference)
     weights, given = read_target(target, study), None if bounds is None else read_bounds(bounds)
     label = None if name is None else str(name)
-    return analyse(study, weights, restriction, given, float(alpha), label)
+    known = np.full(len(weights), np.inf)
+    return analyse(Evidence(study, study, known, restriction, float(alpha)), weights, given, label)

@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
+from textwrap import fill
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from panelcf._text import level
 from panelcf._types import Floats
 from panelcf.errors import PanelError
 from panelcf.output import plots
 from panelcf.output.chart import Chart
+from panelcf.output.formats import freedom
 from panelcf.output.printable import Digest, Printable
 from panelcf.output.sheet import Block, Sheet
+from panelcf.robust.evidence import Evidence
 from panelcf.robust.inputs import read_bounds
-from panelcf.robust.restrictions import RESTRICTIONS, WORDS, breakdown_value, default_bounds
+from panelcf.robust.restrictions import WORDS, breakdown_value, default_bounds
 from panelcf.robust.study import EventStudy
 
 if TYPE_CHECKING:
@@ -43,6 +45,8 @@ class Sensitivity(Printable):
         One minus the confidence level.
     name : str or None
         The outcome's name.
+    notes : tuple of str
+        What sets the target apart from the fit's ATT, or limits the analysis.
     """
 
     restriction: str
@@ -53,7 +57,8 @@ class Sensitivity(Printable):
     se: float
     alpha: float
     name: str | None
-    _study: EventStudy
+    notes: tuple[str, ...]
+    _evidence: Evidence
     _weights: Floats
 
     def __post_init__(self) -> None:
@@ -66,13 +71,21 @@ class Sensitivity(Printable):
 
         Below it the interval excludes zero, though not always on the side of `estimate`.
         """
-        solver = RESTRICTIONS[self.restriction](self._study, self._weights, self.alpha)
-        return breakdown_value(solver)
+        return breakdown_value(self._evidence.solver(self._weights))
+
+    @property
+    def _study(self) -> EventStudy:
+        return self._evidence.original
+
+    @property
+    def df_inference(self) -> float:
+        """The degrees of freedom of `se`; infinite if the covariance is taken as known."""
+        return self._evidence.target_df(self._weights)
 
     @property
     def original_ci(self) -> tuple[float, float]:
-        """The usual normal interval, which assumes no violation."""
-        half = -float(ndtri(self.alpha / 2)) * self.se
+        """The usual interval, which assumes no violation."""
+        half = self._evidence.critical(self._weights) * self.se
         return self.estimate - half, self.estimate + half
 
     @property
@@ -140,7 +153,9 @@ class Sensitivity(Printable):
                 chosen = chosen[[(len(chosen) - 1) // 2, -1]]
             each, study = enumerate(self._each_period(np.unique(chosen)), start=1), self._study
             frame = pd.concat([one.to_frame().assign(period=period) for period, one in each])
-            half = -ndtri(self.alpha / 2) * np.linalg.norm(study.root, axis=1)
+            # The periods before treatment have the clusters of the first one after it.
+            own = np.eye(len(self._weights))[np.maximum(study.periods - 1, 0)]
+            half = np.linalg.norm(study.root, axis=1) * list(map(self._evidence.critical, own))
             points = pd.DataFrame({"estimate": study.estimates, "half": half}, study.periods)
             draw = partial(plots.bounds.by_period, study=points * study.scale)
             x = "Period relative to treatment"
@@ -171,7 +186,9 @@ class Sensitivity(Printable):
             "Breakdown value": f"{self.breakdown:.4g}",
         }
         block = Block(list(digest.table.columns), digest.table.to_numpy().tolist())
-        notes = [words.meaning, digest.verdict.replace("\n", " ")]
+        if math.isfinite(self.df_inference):
+            figures["Degrees of freedom"] = freedom(self.df_inference)
+        notes = [words.meaning, self._verdict().replace("\n", " "), *self.notes]
         return Sheet("Sensitivity Analysis", (settings, figures), [block], notes)
 
     @property
@@ -187,7 +204,8 @@ class Sensitivity(Printable):
         }
         subject = self._target if self.name is None else f"{self.name}, {self._target}"
         heading = f"{level(self.alpha, 10)} robust intervals under {WORDS[self.restriction].title}"
-        return Digest(f"{heading}: {subject}", pd.DataFrame(rows), self._verdict())
+        verdict = "\n".join([self._verdict(), *(fill(note, 78) for note in self.notes)])
+        return Digest(f"{heading}: {subject}", pd.DataFrame(rows), verdict)
 
     def _verdict(self) -> str:
         if self.breakdown == 0:
@@ -213,35 +231,35 @@ class Sensitivity(Printable):
         return f"{kind} of {len(weights)} periods between {first} and {last}"
 
     def _rerun(self, weights: Floats, bounds: Floats) -> Sensitivity:
-        return analyse(self._study, weights, self.restriction, bounds, self.alpha, self.name)
+        return analyse(self._evidence, weights, bounds, self.name, self.notes)
 
     def _each_period(self, bounds: Floats) -> list[Sensitivity]:
         return [self._rerun(weights, bounds) for weights in np.eye(len(self._weights))]
 
 
 def analyse(
-    study: EventStudy,
+    evidence: Evidence,
     weights: Floats,
-    restriction: str,
     bounds: Floats | None,
-    alpha: float,
     name: str | None,
+    notes: tuple[str, ...] = (),
 ) -> Sensitivity:
     """Compute the intervals from checked input."""
-    solver = RESTRICTIONS[restriction](study, weights, alpha)
+    solver = evidence.solver(weights)
     if bounds is None:
         bounds = default_bounds(solver)
     low, high = np.transpose([solver.interval(bound) for bound in bounds.tolist()])
-    estimate, se = study.average(weights)
+    estimate, se = evidence.original.average(weights)
     return Sensitivity(
-        restriction=restriction,
+        restriction=evidence.restriction,
         bounds=bounds,
         ci_low=low,
         ci_high=high,
         estimate=estimate,
         se=se,
-        alpha=alpha,
+        alpha=evidence.alpha,
         name=name,
-        _study=study,
+        notes=notes,
+        _evidence=evidence,
         _weights=weights,
     )

@@ -1,6 +1,6 @@
 """An event study in the form that both restrictions work on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class EventStudy:
     def n_pre(self) -> int:
         """The number of periods up to 0, counting the reference."""
         return int(np.count_nonzero(self.periods <= 0))
+
+    def widened(self, factor: float) -> "EventStudy":
+        """Return the study with its standard errors multiplied."""
+        return replace(self, estimates=self.estimates / factor, scale=self.scale * factor)
 
     def average(self, weights: Floats) -> tuple[float, float]:
         """Return the estimate and standard error of a weighted sum of treated periods."""

@@ -16,6 +16,8 @@ from panelcf.solvers.rows import RowRegressions
 # equations makes them solvable, and refinement removes its bias.
 _RIDGE = 1e-11
 _REFINEMENTS = 2
+# A column that the earlier ones span leaves a pivot of the order of the ridge.
+_REDUNDANT = 1e-7
 _DENSE = 400
 
 
@@ -55,6 +57,8 @@ class SparseRegression:
     ----------
     coupling : sparse (k * N, K)
         The cross products of the design with each row's orthonormalised basis.
+    rank : int
+        The number of the design's columns that are not redundant.
     """
 
     def __init__(self, rows: RowRegressions, design: sparse.csr_array) -> None:
@@ -68,7 +72,8 @@ class SparseRegression:
         diagonal = gram.diagonal()
         self._scale = np.divide(1, np.sqrt(diagonal), np.zeros(len(diagonal)), where=diagonal > 0)
         scaling = sparse.diags_array(self._scale)
-        self._solve = _factor(scaling @ (gram - self.coupling.T @ self.coupling) @ scaling)
+        self._solve, pivots = _factor(scaling @ (gram - self.coupling.T @ self.coupling) @ scaling)
+        self.rank = int(np.count_nonzero(pivots > _REDUNDANT))
 
     def inverse(self, moments: Floats) -> Floats:
         """Apply the inverse of the profiled normal equations to a (K, m) matrix."""
@@ -93,16 +98,18 @@ class SparseRegression:
         return grid
 
 
-def _factor(system: sparse.csr_array) -> Callable[[Floats], Floats]:
+def _factor(system: sparse.csr_array) -> tuple[Callable[[Floats], Floats], Floats]:
+    """Return the solver of the ridged system, and its pivots."""
     size = system.shape[0]
     if size <= _DENSE or system.nnz > size**2 / 4:
         try:
             factor = cho_factor(system.toarray() + _RIDGE * np.eye(size), check_finite=False)
-            return partial(cho_solve, factor, check_finite=False)
+            return partial(cho_solve, factor, check_finite=False), factor[0].diagonal() ** 2
         except np.linalg.LinAlgError:  # rounding outweighed the ridge; LU does not mind
             pass
     ridged = sparse.csc_array(system + _RIDGE * sparse.eye_array(size))
-    return splu(ridged, diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+    lu = splu(ridged, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return lu.solve, lu.U.diagonal()
 
 
 class Absorber:
@@ -127,6 +134,12 @@ class Absorber:
         missed: Bools = np.abs(self.fitted(self.weight * generic) - generic) > 1e-5
         missed &= self.weight == 0
         return missed if missed.any() else None
+
+    @property
+    def redundant(self) -> int:
+        """How many of the parameters in `rank` the others span."""
+        own = np.minimum(np.count_nonzero(self.weight, axis=1), self.further.own.shape[1])
+        return self.rank - int(own.sum()) - self._regression.rank
 
     @property
     def rank(self) -> int:

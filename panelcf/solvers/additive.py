@@ -21,6 +21,8 @@ class TwoWay:
     and column of ``weight`` must have a positive entry.
     """
 
+    redundant = 0
+
     def __init__(self, weight: Floats, unit_effects: bool, time_effects: bool) -> None:
         self.unit_effects, self.time_effects = unit_effects, time_effects
         self._flip = unit_effects and time_effects and weight.shape[1] > weight.shape[0]

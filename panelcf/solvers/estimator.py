@@ -132,10 +132,14 @@ class Estimator(ABC):
     def placebo_errors(
         self, problem: Problem, stopping: Stopping, main: Solution, patterns: Floats, unit: int
     ) -> Floats:
-        """Return a control's (P, T) errors, in standard form, had it each of P rows of weights."""
+        """Return a control's (P, T) errors, in standard form, had it each of P rows of weights.
+
+        They need mean nothing in the periods that the control lacks.
+        """
         errors = np.full(patterns.shape, np.nan)
         for error, pattern in zip(errors, patterns, strict=True):
-            placebo = problem.hide((np.arange(len(problem.y)) == unit)[:, None] & (pattern == 0))
+            hidden = (np.arange(len(problem.y)) == unit)[:, None] & (pattern == 0)
+            placebo = problem.hide(hidden & (problem.weight > 0))
             if (solution := self.try_fit(placebo, stopping, start=main)) is not None:
                 error[:] = solution.effect(placebo)[unit] / problem.scale
         return errors

@@ -15,6 +15,9 @@ from panelcf.solvers.extrapolation import Extrapolation, extrapolation
 from panelcf.solvers.problem import Problem, Resample, remainder
 from panelcf.solvers.rows import RowRegressions
 
+# Among more units than this, leaving one out does not move the shared part.
+_CROWD = 5000
+
 
 @dataclass(frozen=True)
 class Shared(Solution):
@@ -110,14 +113,19 @@ class SharedEstimator(Estimator):
         self, problem: Problem, stopping: Stopping, main: Solution, patterns: Floats, unit: int
     ) -> Floats:
         """Leave the unit out of the shared part altogether, so that one fit serves all patterns."""
-        shared = self.try_fit(problem, stopping, 1.0 * (np.arange(len(problem.y)) != unit), main)
+        further, (n, t) = problem.structure.further, problem.y.shape
+        if further is not None and further.design.shape[1] > t:  # it may have effects of its own
+            return super().placebo_errors(problem, stopping, main, patterns, unit)
+        others = 1.0 * (np.arange(n) != unit)
+        shared = main if n > _CROWD else self.try_fit(problem, stopping, others, main)
         if not isinstance(shared, Shared) or np.isnan(shared.offset).any():
             return np.full(patterns.shape, np.nan)
         periods = np.arange(patterns.shape[1])
         structure = problem.structure.take(np.array([unit]), periods)
         linear = shared.slopes, shared.offset, shared.extra
         z = remainder(problem.y[[unit]], problem.x[:, [unit]], structure, *linear)
-        rows = RowRegressions(patterns, structure.own(len(periods)), shared.factors, shared.penalty)
+        fitted = patterns * (problem.weight[unit] > 0)
+        rows = RowRegressions(fitted, structure.own(len(periods)), shared.factors, shared.penalty)
         errors: Floats = z - rows.coefficients(z).T @ rows.basis.T
         return errors
 

@@ -1,0 +1,107 @@
+"""Suit the standard errors to the design: their type, and the clusters that are resampled."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from panelcf._text import counted
+from panelcf._types import Ints
+from panelcf.errors import InferenceWarning, Note
+from panelcf.fitting.choose import Choice
+from panelcf.fitting.fit import Fit, att_shares
+from panelcf.fitting.sample import Sample
+from panelcf.inference.lenders import NoPlacebos
+from panelcf.options import Options
+from panelcf.panel.panel import Panel
+
+#: With fewer treated units, a t interval from resampling is over half as wide again as it need be.
+ENOUGH_TREATED = 5
+# A group is too small with fewer untreated clusters than the first number. Where there are many
+# groups to resample, it costs little to take whole those with fewer than the second.
+_TINY, _SMALL, _MANY_GROUPS = 2.5, 5.0, 10
+
+
+def refuse_placebos(panel: Panel) -> None:
+    """Raise if the units' errors cannot be exchanged."""
+    if len(set(panel.cluster.tolist())) < len(panel.units):
+        raise NoPlacebos(
+            f'it treats units as independent, so it cannot cluster by "{panel.names.cluster}"',
+            "Aggregate the data to that level, or use the bootstrap.",
+        )
+    if panel.fit_weight is not None:
+        raise NoPlacebos(
+            "placebos swap errors between units, which weights in the fit say are not alike",
+            "Use agg_weights alone, or the bootstrap.",
+        )
+
+
+def with_errors(sample: Sample, choice: Choice, options: Options) -> tuple[Fit, list[Note]]:
+    """Return the fit with its standard errors, and what was decided about them."""
+    model, notes = (choice.method, choice.estimator, choice.solution), []
+
+    def using(vartype: str) -> Options:
+        return replace(options, variance=replace(options.variance, vartype=vartype))
+
+    if options.variance.vartype == "auto":
+        if (treated := np.count_nonzero(att_shares(sample).any(axis=1))) < ENOUGH_TREATED:
+            few = f"With {counted(treated, 'treated unit')}"
+            try:
+                refuse_placebos(sample.panel)
+                fit = Fit(sample, *model, using("parametric"))
+            except NoPlacebos as refusal:
+                notes.append(Note(f"{few}, placebos would serve better, but {refusal.reason}."))
+            else:
+                text = (
+                    f"{few}, the standard errors come from placebos on {fit.tally.lenders:,} "
+                    "never-treated units, whose errors are taken to be like the treated's."
+                )
+                return fit, [Note(text)]
+        options = using("bootstrap")
+    if options.variance.from_clusters:
+        for strata in sample.panel.strata:
+            sample, said = _keep_groups_whole(sample, strata)
+            notes += said
+    return Fit(sample, *model, options), notes
+
+
+def _keep_groups_whole(sample: Sample, strata: Ints) -> tuple[Sample, list[Note]]:
+    """Make one cluster of each group that has too few untreated clusters to resample.
+
+    A lone control has no residual, and a draw without it loses the units that it stands for.
+    """
+    panel, shares = sample.panel, att_shares(sample)
+    cluster = np.unique(panel.cluster, return_inverse=True)[1]
+    fitted, treated = np.nonzero(sample.problem.weight), np.nonzero(shares)
+    shape = strata.max() + 1, cluster.max() + 1
+    held, wanted = (
+        sparse.csr_array((np.ones(len(cells[0])), (strata[cells], cluster[cells[0]])), shape)
+        for cells in (fitted, treated)
+    )
+    controls = np.maximum(np.diff(held.indptr), 1)[strata[treated]]
+    links = (held + wanted)[np.unique(strata[treated])]
+    joined = sparse.block_array([[None, links.T], [links, None]])
+    group = connected_components(joined, directed=False)[1][: shape[1]]
+
+    at, weight = group[cluster[treated[0]]], shares[treated]
+    present = np.unique(at)
+    typical = np.bincount(at, weight)[present] / np.bincount(at, weight / controls)[present]
+    small = present[typical < (_SMALL if len(present) >= _MANY_GROUPS else _TINY) - 1e-9]
+    small = small[np.bincount(group)[small] > 1]
+    if not len(small):
+        return sample, []
+    if len(present) == 1:
+        several = np.count_nonzero(links.sum(axis=0) > wanted.sum(axis=0)) > 2 * _SMALL
+        text = (
+            'The groups after "|" have too few untreated clusters, and units move between them, so '
+            "they cannot be resampled whole. The standard errors are unreliable; use larger groups."
+        )
+        return sample, [Note(text, InferenceWarning)] * bool(several)
+    merged = np.where(np.isin(group, small), shape[1] + group, np.arange(shape[1]))[cluster]
+    names = replace(panel.names, cluster=f"{panel.names.cluster}, or small group")
+    text = (
+        f'The effects after "|" leave {counted(len(small), "group")} with too few untreated '
+        "clusters to resample, so each counts as one cluster."
+    )
+    return replace(sample, panel=replace(panel, cluster=merged, names=names)), [Note(text)]
