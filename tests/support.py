@@ -38,6 +38,12 @@ def make_panel(n=30, t=14, *, seed=0, factors=2, reversals=False, missing=0.0, t
     return data[rng.random(n * t) >= missing].reset_index(drop=True)
 
 
+def block(treated, controls):
+    """Return a panel without factors whose first units all adopt in 2008."""
+    data = make_panel(treated + controls, factors=0)
+    return data.assign(d=1 * ((data["unit"] < treated) & (data["time"] >= 2008)))
+
+
 def fit(data, formula=FORMULA, **options):
     """Fit without standard errors, unless an option asks for them."""
     options.setdefault("se", bool({"vartype", "nboots"} & options.keys()))

@@ -142,9 +142,7 @@ def test_diagnose_plot_and_report(run):
     assert status == 0
     assert "Counterfactual Estimates" in out
     assert "Diagnostic Tests" in out
-    assert err == (
-        "panelcf: warning: Some periods rest on few clusters, so the p-values are rough.\n"
-    )
+    assert err == ""
     assert sorted(os.listdir()) == ["gap.PDF", "out.html", "panel.csv"]
     assert Path("gap.PDF").read_bytes().startswith(b"%PDF")
     assert "at 0.0669" in Path("out.html").read_text(encoding="utf-8")
@@ -152,7 +150,7 @@ def test_diagnose_plot_and_report(run):
 
 def test_estimates_are_printed_when_no_test_applies(run):
     status, out, err = run(
-        "panel.csv 'y ~ I((unit == 3) & (time > 9))' --index unit time --diagnose"
+        "panel.csv 'y ~ I((unit == 3) & (time > 9))' --index unit time --diagnose --cluster unit"
     )
     assert (status, "ATT" in out) == (0, True)
     assert [line[:34] for line in err.splitlines()] == [

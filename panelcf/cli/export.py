@@ -14,7 +14,6 @@ import pandas as pd
 from panelcf._version import __version__
 from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.diagnose import Diagnosis
-from panelcf.effects.inferential import Inferential
 from panelcf.output.formats import inert
 from panelcf.results import FectResults, analysis_of
 from panelcf.tuning.cv import CV
@@ -34,6 +33,7 @@ def as_json(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | Non
         "options": analysis.call,
         **{name: getattr(res, name) for name in facts.split()},
         "alpha": analysis.fit.options.variance.alpha,
+        "df_inference": res.df_inference.to_dict(),
         "dropped": res.dropped["reason"].value_counts().to_dict(),
         **dict(_sections(res, diagnosis)),
         "backtest": [] if tried is None else _records(_with_status(tried)),
@@ -63,16 +63,12 @@ def as_csv(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | None
 
 
 def _sections(res: FectResults, diagnosis: Diagnosis | None) -> Iterator[tuple[str, list[Any]]]:
-    frame = _with_df(res)
+    frame = res.to_frame()
     yield "att", _records(frame[:1])
-    yield "att_unit", _records(_with_df(res.effects(weighting="unit")).set_axis(frame.index[:1]))
+    yield "att_unit", _records(res.effects(weighting="unit").to_frame().set_axis(frame.index[:1]))
     yield "covariates", _records(frame[1:].assign(count=np.nan))
-    yield "event_study", _records(_with_df(res.dynamic())) if analysis_of(res).has_onset else []
+    yield "event_study", _records(res.dynamic().to_frame()) if analysis_of(res).has_onset else []
     yield "diagnostics", [] if diagnosis is None else _records(diagnosis.to_frame())
-
-
-def _with_df(estimates: Inferential) -> pd.DataFrame:
-    return estimates.to_frame().assign(df=estimates.df_inference)
 
 
 def _with_status(tried: Backtest) -> pd.DataFrame:

@@ -11,8 +11,8 @@ import pandas as pd
 from panelcf._arguments import flag
 from panelcf._text import listed
 from panelcf._types import Floats
+from panelcf.effects.contrasts import read_restrictions
 from panelcf.effects.labelled import Labelled
-from panelcf.effects.restrictions import read_restrictions
 from panelcf.errors import InferenceWarning, PanelError, warn
 from panelcf.options import Options
 from panelcf.output.printable import Printable, render

@@ -3,10 +3,13 @@
 Importing this module imports linearmodels, which is slow.
 """
 
-import numpy as np
 import pandas as pd
 from linearmodels.panel import PanelOLS
 from linearmodels.panel.results import PanelEffectsResults
+
+from panelcf._types import Floats
+
+_STILL = 1e4
 
 
 class TwoWayResults(PanelEffectsResults):
@@ -15,6 +18,7 @@ class TwoWayResults(PanelEffectsResults):
     _units: pd.Series
     _correction: float
     _clusters: int
+    _moved: Floats
 
     @property
     def params(self) -> pd.Series:
@@ -24,12 +28,22 @@ class TwoWayResults(PanelEffectsResults):
     @property
     def cov(self) -> pd.DataFrame:
         """Their clustered covariance."""
-        return super().cov * self._correction / np.outer(self._units, self._units)
+        return (super().cov * self._correction).div(self._units).div(self._units, axis=0)
 
     @property
     def tstats(self) -> pd.Series:
         """Each estimate over its standard error."""
         return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def fitted_values(self) -> pd.DataFrame:
+        """The regressors' part of each prediction."""
+        return pd.DataFrame(super().fitted_values + self._moved)
+
+    @property
+    def estimated_effects(self) -> pd.DataFrame:
+        """The effects' part of each prediction."""
+        return pd.DataFrame(super().estimated_effects - self._moved)
 
     @property
     def df_resid(self) -> int:
@@ -53,8 +67,11 @@ class TwoWayResults(PanelEffectsResults):
             )
 
         # Its least squares takes a column that is tiny beside another for zero.
-        units = (x - x.groupby(level=0).transform("mean")).std()
-        fitted = model(x / units).fit(
+        means = x.groupby(level=0).transform("mean")
+        units = (x - means).std()
+        # And one that moves little beside its level for a unit effect.
+        levels = means * (means.abs().max() > _STILL * units)
+        fitted = model((x - levels) / units).fit(
             cov_type="clustered",
             clusters=clusters.to_frame(),
             auto_df=False,
@@ -67,4 +84,5 @@ class TwoWayResults(PanelEffectsResults):
         free = len(x) - x.shape[1]
         result._correction = free / (free - x.index.get_level_values(1).nunique())
         result._units, result._clusters = units, clusters.nunique()
+        result._moved = (levels @ result.params).to_numpy()[:, None]
         return result

@@ -88,8 +88,9 @@ def about_lost(fit: Fit, estimates: Estimates, what: str) -> Iterator[Note]:
     if not (total and lost.any()):
         return
     fewest = np.minimum(estimates.clusters.count, estimates.controls.count)
-    many = (lost > _MANY_LOST * total) & ((fewest >= FEW_FOR_T) | (len(lost) == 1))
+    many = lost > _MANY_LOST * total
     if len(lost) > 1:
+        many &= (fewest >= FEW_FOR_T) & (total >= FEW_DRAWS)
         what = f"{np.count_nonzero(lost):,} of {what}"
     most = f"Up to {lost.max():,}" if np.count_nonzero(lost) > 1 else f"{lost.max():,}"
     yield Note(

@@ -81,8 +81,10 @@ def _keep_groups_whole(sample: Sample, strata: Ints) -> tuple[Sample, list[Note]
     )
     controls = np.maximum(np.diff(held.indptr), 1)[strata[treated]]
     links = (held + wanted)[np.unique(strata[treated])]
-    joined = sparse.block_array([[None, links.T], [links, None]])
-    group = connected_components(joined, directed=False)[1][: shape[1]]
+    # Each cluster is joined to the first of every group that it is in.
+    firsts = np.repeat(links.indices[links.indptr[:-1]], np.diff(links.indptr))
+    joined = sparse.csr_array((links.data, (firsts, links.indices)), (shape[1], shape[1]))
+    group = connected_components(joined, directed=False)[1]
 
     at, weight = group[cluster[treated[0]]], shares[treated]
     present = np.unique(at)

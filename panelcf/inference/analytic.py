@@ -9,6 +9,9 @@ from panelcf.inference.averages import Average
 from panelcf.inference.spread import Tally
 from panelcf.solvers.problem import Problem
 
+# A unit with so little weight still fits its own effects, and has no say in the shared ones.
+_NO_SAY = 1e-8
+
 
 class Analytic:
     """Each cluster's influence, with no small-sample correction.
@@ -39,8 +42,10 @@ class Analytic:
         """Return the (clusters, G) influence on each set of averages."""
         problem = self.problem
         results: list[Floats] = []
-        additive = problem.structure.regression(problem.weight, problem.x)
-        pull = problem.weight * self.effect
+        weight = problem.weight
+        if problem.donors is not None:
+            weight = weight * np.where(problem.donors, 1, _NO_SAY)[:, None]
+        additive, pull = problem.structure.regression(weight, problem.x), weight * self.effect
         for average in averages:
             own, slope = self._linearise(average)
             influence = np.empty((self.n_clusters, average.n_groups))

@@ -148,7 +148,7 @@ class Joint:
             return np.nan
         if np.isinf(self.df):
             return float(np.sqrt(chndtrinc(chdtri(self.q, alpha), self.q, 1 - power)))
-        critical = fdtri(self.q, self.df_denom, 1 - alpha)
+        critical = float(fdtri(self.q, self.df_denom, 1 - alpha))
 
         def missed(shift: float) -> float:
             return (

@@ -9,7 +9,7 @@ An estimator that has no fitted values for the whole panel gets `Swaps` instead.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -29,6 +29,14 @@ _STREAM, _POOL_STREAM = 2, 4
 
 _Result = TypeVar("_Result")
 _Simulate = Callable[[int], tuple[Problem, Floats]]
+
+
+def _luck(seed: int, size: int, draw: int) -> Floats:
+    return stream(seed, _STREAM, draw).random(size)
+
+
+# For a few units, starting a draw's stream costs more than the draw, and every average repeats it.
+_FEW, _remembered = 256, lru_cache(maxsize=2000)(_luck)
 
 
 @dataclass(frozen=True)
@@ -55,7 +63,8 @@ class _Simulator:
     seed: int
 
     def __call__(self, draw: int) -> tuple[Problem, Floats]:
-        luck = stream(self.seed, _STREAM, draw).random(self.n_ranks)[self.rank]
+        luck = (_remembered if self.n_ranks <= _FEW else _luck)(self.seed, self.n_ranks, draw)
+        luck = luck[self.rank]
         y = self.fitted + self.errors[self.kind, (luck * self.errors.shape[1]).astype(np.intp)]
         y *= self.problem.imputed | (self.problem.weight > 0)
         return replace(self.problem, y=y), np.ones(len(y))

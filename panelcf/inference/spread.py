@@ -125,8 +125,8 @@ class Spread:
         terms = self.take(used)
         if len(used) == 1 or not (terms.se > 0).all():
             return float(terms.df.min())
-        df, kept, size = terms.freedom.jointly((row[used] * terms.se)[None])
-        freedom = Freedom(*np.array([[df], [kept], [size]]), terms.freedom.members[:1])
+        df, kept, size = np.array(terms.freedom.jointly((row[used] * terms.se)[None]))[:, None]
+        freedom = Freedom(df, kept, size, terms.freedom.members[:1])
         return float(replace(terms.combine(row[None, used]), freedom=freedom).df[0])
 
     def joint(self, matrix: Floats, gaps: Floats, least: float = 1e-6) -> Joint | None:
@@ -144,7 +144,7 @@ class Spread:
         whitened, sizes, turn = np.linalg.svd(root / se, full_matrices=False)
         live, gaps = sizes >= least, gaps / se
         along = turn[live] @ gaps
-        if np.linalg.norm(gaps - along @ turn[live]) > least * max(np.linalg.norm(gaps), 1):
+        if np.linalg.norm(gaps - along @ turn[live]) > least * np.hypot(np.linalg.norm(gaps), 1):
             return None
         distance = float(((along / sizes[live]) ** 2).sum())
         if len(along) == 1:

@@ -11,6 +11,9 @@ from panelcf._types import Floats
 from panelcf.inference.averages import ratio
 from panelcf.inference.freedom import MATCHED, Joint
 
+# Draws take some lenders more often than others, which this share of a rank makes up for.
+_SLACK = 0.25
+
 
 def pointwise(root: Floats, lenders: Floats, size: Floats) -> Floats:
     """Return how many standard errors the (B, G) centred draws rarely exceed.
@@ -20,13 +23,13 @@ def pointwise(root: Floats, lenders: Floats, size: Floats) -> Floats:
     interpolates between ranks. With ``size`` treated units, the draws are so much finer.
     """
     draws, width = len(root), 1 / (lenders * size)
-    top = np.minimum(MATCHED * (1 + width), 1)
+    top = np.minimum(MATCHED + (MATCHED + _SLACK) * width, 1)
     high = np.ceil(top * draws).astype(np.intp)
     low = np.minimum(np.rint((top - width) * draws).astype(np.intp), high - 1)
     sums = np.vstack([np.zeros(len(size)), np.sort(np.abs(root), axis=0).cumsum(axis=0)])
     columns = np.arange(len(size))
-    mean = (sums[high, columns] - sums[low, columns]) / (high - low)
-    return mean * np.sqrt(ratio(np.full(len(size), draws - 1.0), (root**2).sum(axis=0)))
+    mean: Floats = (sums[high, columns] - sums[low, columns]) / (high - low)
+    return ratio(mean * (draws - 1) ** 0.5, np.linalg.norm(root, axis=0))
 
 
 def jointly(whitened: Floats, df: float, size: float) -> float:
@@ -34,7 +37,7 @@ def jointly(whitened: Floats, df: float, size: float) -> float:
     draws, q = whitened.shape
     seen = float(np.quantile((whitened**2).sum(axis=1), MATCHED)) * (draws - 1)
     # A lender's own errors are in the covariance, and a treated unit's are not.
-    wanted = seen / max(1 - seen / ((df + 1) * size), 0.05)
+    wanted: float = seen / max(1 - seen / ((df + 1) * size), 0.05)
 
     def excess(trial: float) -> float:
         return Joint(0, q, trial).critical() - wanted

@@ -53,7 +53,7 @@ def test_the_tost_and_its_default_threshold():
         assert other.placebo_test().threshold == pytest.approx(0.36 * sigma)
     test = res.placebo_test(threshold=(-0.3, 0.8))
     z = min(test.estimate + 0.3, 0.8 - test.estimate) / test.se
-    assert test.tost_pvalue == pytest.approx(stats.norm.sf(z))
+    assert test.tost_pvalue == pytest.approx(stats.t.sf(z, test.df_inference))
     assert test.threshold == (-0.3, 0.8)
     edge = max(map(abs, test.conf_int(0.1)))
     assert res.placebo_test(threshold=edge).tost_pvalue == pytest.approx(0.05)
@@ -102,7 +102,8 @@ def test_a_window_too_wide_for_the_treated_units_narrows():
 
 
 def test_clusters_set_the_degrees_of_freedom():
-    assert fit(DATA, vartype="analytic", cluster="pair").pretrend_test(3).df_denom == 15 - 3
+    paper, ours = (fit(DATA, vartype="analytic", cluster="pair", use_t=t) for t in (False, True))
+    assert 10 < ours.pretrend_test(3).df_denom <= paper.pretrend_test(3).df_denom == 15 - 3
 
 
 def test_verdicts_and_next_steps():
@@ -120,6 +121,9 @@ def test_verdicts_and_next_steps():
     assert 'method="ife"' in diagnosis.next_steps[0]
     assert "carryover_rm=2" in str(diagnosis)
     assert broken.placebo_test(threshold=5).status == "small violation"
+    matched = fit(data.assign(y=data["y"] + 2 * bump - data["d"]), vartype="analytic")
+    assert matched.placebo_test(threshold=5).status == "fails"
+    assert "it is not small" in matched.placebo_test(threshold=5).verdict
 
 
 def test_a_test_that_does_not_apply_is_listed_with_its_reason():
@@ -153,14 +157,17 @@ SHORT = make_panel().eval("d = 1 * ((unit < 15) & (time > 2000))")
     ],
 )
 def test_what_cannot_be_tested_says_why(data, call, message):
-    res = quietly(fit, data, nboots=50)
+    res = quietly(fit, data, nboots=50, vartype="bootstrap")
     with pytest.raises(PanelError, match=message):
         call(res)
 
 
 @pytest.mark.parametrize("restriction", ["relative", "smooth"])
 def test_sensitivity_is_the_engine_on_the_placebo_refit(restriction):
-    res = fit(make_panel(120, factors=0), nboots=200)
+    data = make_panel(120, factors=0)
+    if restriction == "smooth":  # only with one cohort does a straight line need no straightening
+        data = data.eval("d = 1 * ((unit < 60) & (time > 2008))")
+    res = fit(data, "y ~ d", nboots=200, use_t=False)
     study = res.placebo_test(3).effects.select(slice(-2, 3))
     settings = {"restriction": restriction, "bounds": [0, 0.5]}
     expected = robust_intervals(

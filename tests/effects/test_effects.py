@@ -113,16 +113,16 @@ def test_aitc(res, cells):
 
 
 def test_the_statsmodels_members(res):
-    cov, params = res.cov_params(), res.params
-    np.testing.assert_allclose(res.pvalues, 2 * stats.norm.sf(np.abs(params / res.bse)))
-    np.testing.assert_allclose(res.conf_int(0.1)[1], params + stats.norm.ppf(0.95) * res.bse)
+    cov, params, t = res.cov_params(), res.params, stats.t(res.df_inference)
+    np.testing.assert_allclose(res.pvalues, 2 * t.sf(np.abs(params / res.bse)))
+    np.testing.assert_allclose(res.conf_int(0.1)[1], params + t.ppf(0.95) * res.bse)
     row = np.array([0, 1, 2.0])
     for spec in ("x1 + 2 * x2 = 0.1", (row[None], [0.1])):
         test = res.t_test(spec)
         assert test.tvalue.item() == pytest.approx((row @ params - 0.1) / np.sqrt(row @ cov @ row))
     assert "coef" in str(test.summary())
     gap = params[1:] - [1, -0.5]
-    wald = res.wald_test("x1 = 1, x2 = -0.5")
+    wald = res.wald_test("x1 = 1, x2 = -0.5", use_f=False)
     assert wald.statistic == pytest.approx(gap @ np.linalg.solve(cov.iloc[1:, 1:], gap))
     assert wald.pvalue == pytest.approx(stats.chi2.sf(wald.statistic, 2))
     assert "chi2" in str(wald)
@@ -136,10 +136,9 @@ def test_equality_across_groups(res):
     effects = res.effects(by="region")
     gaps = effects.draws.diff(axis=1).iloc[:, 1:]
     values = effects.params.diff()[1:]
-    assert effects.equality_test().statistic == pytest.approx(
-        values @ np.linalg.solve(gaps.cov(), values)
-    )
-    assert res.dynamic(by="region", balance=(0, 1)).equality_test().df_denom == 4
+    test, distance = effects.equality_test(), values @ np.linalg.solve(gaps.cov(), values)
+    assert test.fvalue == pytest.approx(distance / 2 * test.df_denom / (test.df_denom + 1))
+    assert res.dynamic(by="region", balance=(0, 1)).equality_test().df_num == 4
 
 
 def test_printing(res):
@@ -173,7 +172,7 @@ def test_extreme_scales_keep_their_digits(scale, shown):
         (lambda res: res.effects().equality_test(), "only one group"),
         (lambda res: res.t_test("x3 = 0"), "estimates are"),
         (lambda res: res.dynamic().t_test("1 = 2"), "backticks"),
-        (lambda res: res.wald_test("x1 = 0, 2 * x1 = 0"), "singular"),
+        (lambda res: res.wald_test("x1 = 0, 2 * x1 = 1"), "singular"),
         (lambda res: fit(DATA).t_test("d = 0"), "se=False"),
         (lambda res: fit(make_panel()).dynamic("exit"), "no exit"),
     ],

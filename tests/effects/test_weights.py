@@ -18,7 +18,7 @@ def test_twfe_uses_all_complete_rows():
     np.testing.assert_allclose(ours.params, theirs.params[["d", "x1", "x2"]])
     ratio = ours.std_errors / theirs.bse[["d", "x1", "x2"]]
     np.testing.assert_allclose(
-        ratio, np.sqrt(15 / 14 * (len(data) - 1) / (len(data) - 3)), rtol=1e-6
+        ratio, np.sqrt(15 / 14 * (len(data) - 1) / (len(data) - 3 - 14)), rtol=1e-6
     )
 
 

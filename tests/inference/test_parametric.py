@@ -40,7 +40,7 @@ def test_every_test_works_with_one_treated_unit():
     ("shape", "options", "message"),
     [
         ({"n": 12, "treated": 4}, {}, "needs 10 and there are 8"),
-        ({"missing": 0.3}, {}, "observed in every period"),
+        ({"missing": 0.55}, {}, "observed at least half of the time"),
         ({}, {"cluster": "pair"}, 'cannot cluster by "pair"'),
         ({}, {"weights": "w"}, "Use agg_weights alone"),
         ({}, {"ci_method": "bca"}, 'needs vartype="bootstrap"'),

@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from support import MODELS, fit, make_panel, quietly, resample
 
 from panelcf import InferenceWarning, PanelError
 from panelcf.inference import batch
+from panelcf.inference.freedom import Freedom
 from panelcf.inference.spread import Spread
 
 
@@ -84,13 +85,19 @@ def test_draws_take_whole_clusters_evenly():
     assert len(np.unique(counts, axis=0)) == 400
 
 
+def known(vartype, draws, left_out=None):
+    ones = np.ones(draws.shape[1])
+    freedom = Freedom(np.inf * ones, ones, ones, sparse.csr_array((len(ones), 1)))
+    return Spread(vartype, draws, draws[:0] if left_out is None else left_out, freedom)
+
+
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
 def test_intervals_match_scipy(method):
     sample = np.random.default_rng(0).lognormal(size=25)
     rng = np.random.default_rng(1)
     theirs = stats.bootstrap((sample,), np.mean, n_resamples=999, method=method, random_state=rng)
     left_out = (sample.sum() - sample) / 24
-    spread = Spread("bootstrap", theirs.bootstrap_distribution[:, None], left_out[:, None])
+    spread = known("bootstrap", theirs.bootstrap_distribution[:, None], left_out[:, None])
     ours = spread.interval(np.array([sample.mean()]), 0.05, method)
     np.testing.assert_allclose(ours[0], theirs.confidence_interval)
 
@@ -104,7 +111,7 @@ def test_each_interval_method_reaches_the_result(method):
     left_out = fit(data, vartype="jackknife").effects().draws["ATT"]
     skew = -stats.skew(left_out) / 6 / np.sqrt(30)
     expected = {
-        "normal": res.att + z * draws.std(),
+        "normal": res.att + stats.t.ppf([0.05, 0.95], res.df_inference["d"]) * draws.std(),
         "percentile": draws.quantile([0.05, 0.95]),
         "basic": 2 * res.att - draws.quantile([0.95, 0.05]),
         "bc": draws.quantile(stats.norm.cdf(2 * bias + z)),
@@ -114,10 +121,10 @@ def test_each_interval_method_reaches_the_result(method):
 
 
 def test_simultaneous_bands():
-    independent = Spread.of("analytic", np.eye(8))
+    independent = known("analytic", np.eye(8))
     sidak = stats.norm.ppf((1 + 0.95 ** (1 / 8)) / 2)
     np.testing.assert_allclose(independent.band(np.zeros(8), 0.05, 0)[:, 1], sidak, atol=0.015)
-    same = Spread.of("analytic", np.ones((4, 8)) / 2)
+    same = known("analytic", np.ones((4, 8)) / 2)
     np.testing.assert_allclose(same.band(np.zeros(8), 0.05, 0)[:, 1], 1.96, atol=0.015)
     study = fit(make_panel(), nboots=200).dynamic()
     band, pointwise = study.conf_int(simultaneous=True).dropna(), study.conf_int().dropna()
@@ -127,7 +134,7 @@ def test_simultaneous_bands():
 
 def test_few_treated_clusters_warn_and_unusable_draws_are_counted():
     with pytest.warns(InferenceWarning) as caught:
-        res = fit(make_panel(treated=2), nboots=200)
+        res = fit(make_panel(treated=2), nboots=200, vartype="bootstrap")
     assert 'Use vartype="parametric"' in str(caught[0].message)
     scheme = res._fit._inference.scheme
     lost = sum(not scheme.counts(draw)[:2].any() for draw in range(200))

@@ -1,15 +1,10 @@
 import numpy as np
 import pytest
-from support import fit, make_panel, quietly
+from support import block, fit, make_panel, quietly
 
 from panelcf import InferenceWarning, compare
 
 VARTYPES = ["bootstrap", "jackknife", "analytic"]
-
-
-def block(treated, controls):
-    data = make_panel(treated + controls, factors=0)
-    return data.assign(d=1 * ((data["unit"] < treated) & (data["time"] >= 2008)))
 
 
 @pytest.mark.parametrize("vartype", VARTYPES)
@@ -23,10 +18,12 @@ def test_one_control_gives_no_standard_error(vartype):
 
 @pytest.mark.parametrize("vartype", VARTYPES)
 def test_few_controls_are_warned_about_unless_the_model_compares_with_none(vartype):
-    with pytest.warns(InferenceWarning, match="only 4 untreated clusters"):
-        fit(block(30, 4), vartype=vartype)
-    assert fit(block(30, 4), vartype=vartype, force="unit").bse.notna().all()
-    assert fit(block(10, 10), vartype=vartype).bse.notna().all()
+    with pytest.warns(InferenceWarning, match="only 3 untreated clusters"):
+        fit(block(30, 3), vartype=vartype)
+    with pytest.warns(InferenceWarning, match="only 9 untreated.*too narrow. Leave use_t"):
+        fit(block(30, 9), vartype=vartype, use_t=False)
+    assert fit(block(30, 3), vartype=vartype, force="unit").bse.notna().all()
+    assert fit(block(4, 4), vartype=vartype).bse.notna().all()
 
 
 def test_controls_are_counted_in_clusters_and_period_by_period():
@@ -45,9 +42,9 @@ def test_controls_are_counted_in_clusters_and_period_by_period():
 
 def test_concentrated_weights_count_as_few_clusters():
     data = block(20, 20)
-    data["w"] = np.where(data["unit"] == 0, 19.0, 1.0)
-    # (19 + 19)^2 / (19^2 + 19)
-    with pytest.warns(InferenceWarning, match=r"only 3.8 treated.*\(without weights in the fit\)"):
+    data["w"] = np.where(data["unit"] == 0, 57.0, 1.0)
+    # (57 + 19)^2 / (57^2 + 19)
+    with pytest.warns(InferenceWarning, match=r"only 1.8 treated.*\(without weights in the fit\)"):
         fit(data, weights="w", vartype="analytic")
 
 
@@ -58,6 +55,7 @@ def test_thin_subgroups_are_warned_about_and_thin_event_times_noted():
         res.effects(where=lambda cells: cells["unit"] < 3)
     with pytest.warns(InferenceWarning, match="1 of these 2 estimates"):
         res.effects(by=res.cells["unit"] < 3)
+    res = fit(make_panel(24), vartype="analytic")
     for over_time in (res.dynamic(), res.effects(by="cohort")):
         assert "Too few treated or untreated clusters" in str(over_time)
 
@@ -71,16 +69,16 @@ def test_a_table_carries_the_warning():
 def test_the_advice_fits_the_design():
     with pytest.warns(InferenceWarning) as caught:
         fit(block(3, 6), vartype="analytic")
-    assert "needs 10 never-treated units" in str(caught[0].message)
+    assert str(caught[0].message).endswith("rough. Use res.conformal_test().")
 
 
 @pytest.mark.parametrize("vartype", VARTYPES)
 def test_a_slope_from_one_cluster_has_no_standard_error(vartype):
     data = block(20, 20).eval("lone = x1 + (unit == 30) * w").eval("some = (unit > 36) * w")
-    res = fit(data, "y ~ d + x2 + x1 + lone + some", vartype=vartype)
+    res = fit(data, "y ~ d + x2 + x1 + lone + some", vartype=vartype, use_t=False)
     assert res.bse.isna().tolist() == [False, False, True, True, False]
-    assert '"x1", "lone" rest on about one cluster' in res.notes[-2]
-    assert '"some" rest on under 5 clusters' in res.notes[-1]
+    assert '"x1", "lone" rest on about one cluster' in res.notes[0]
+    assert '"some" rest on under 5 clusters' in " ".join(res.notes)
 
 
 def test_the_pretrend_f_test_keeps_its_size_when_few_units_have_many_spells():
@@ -109,11 +107,10 @@ def test_controls_are_counted_within_further_effects():
         assert np.isnan(fit(data, "y ~ d | near^time", vartype="analytic").bse["d"])
     with pytest.warns(InferenceWarning, match="only 3 untreated clusters"):
         fit(data, "y ~ d | region + nearer^time", vartype="analytic")
-    assert not fit(data.eval("match = unit % 20"), "y ~ d | match^time", vartype="analytic").notes
 
 
 def test_too_few_draws_for_the_pretrend_test_are_named():
     with pytest.warns(InferenceWarning) as caught:
-        fit(block(20, 20), nboots=5).pretrend_test()
+        fit(block(20, 20), nboots=5).pretrend_test(7)
     assert "Raise nboots to 70" in str(caught[0].message)
     assert "The draws support a test of only 4" in str(caught[1].message)

@@ -52,7 +52,7 @@ def test_the_text_table(castle):
         "                   TWFE      FEct",
         "----------------------------------",
         "Castle law        0.069     0.067",
-        "                 (0.055)   (0.059)",
+        "                 (0.056)   (0.059)",
         "----------------------------------",
         "Unit effects        Yes       Yes",
         "Period effects      Yes       Yes",

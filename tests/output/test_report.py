@@ -111,12 +111,12 @@ def test_the_backtest(data, report):
 def test_one_treated_unit(report):
     data = datasets.simulate("staggered", n_units=12, n_periods=10, t0=5)
     data["d"] = (data.unit == data.unit.min()) & (data.time > 6)
-    html = report(fect("y ~ d", data, INDEX, nboots=50))
+    html = report(fect("y ~ d", data, INDEX, vartype="bootstrap", nboots=50))
     assert "with no standard error" in html
     assert "No test applies to this fit" in html
     assert "its standard error is unreliable" in html
 
-    html = report(fect("y ~ d", data, INDEX, vartype="parametric", nboots=50))
+    html = report(fect("y ~ d", data, INDEX, nboots=50))
     assert "<h3>Placebo test" in html
     assert "Carryover test: does not apply" in html
 

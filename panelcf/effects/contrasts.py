@@ -52,8 +52,9 @@ def _key(key: object, names: list[str]) -> str:
     """Write a dict's key: a label, a position if no label is that number, or an expression."""
     if plain(key) in names:
         return f"`{plain(key)}`"
-    position = isinstance(key, int | np.integer) and not any(map(_is_number, names))
-    return f"`{names[key]}`" if position and key in range(len(names)) else str(key)
+    if isinstance(key, int | np.integer) and not any(map(_is_number, names)):
+        return f"`{names[key]}`" if 0 <= key < len(names) else f"position {key}"
+    return str(key)
 
 
 def _by_label(spec: Any, index: pd.Index, names: list[str]) -> Any:
@@ -69,7 +70,7 @@ def _by_label(spec: Any, index: pd.Index, names: list[str]) -> Any:
     if not isinstance(spec, pd.Series | pd.DataFrame):
         return spec
     frame = spec.to_frame().T if isinstance(spec, pd.Series) else spec
-    at = pd.Index(names).get_indexer([plain(label) for label in frame.columns])
+    at = pd.Index(names).get_indexer(pd.Index([plain(label) for label in frame.columns]))
     if (at < 0).any():
         if frame.columns.equals(pd.RangeIndex(len(index))):  # never labelled
             return frame.to_numpy()

@@ -1,0 +1,94 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+from support import fit, make_panel
+
+from panelcf import PanelError
+
+DATA = make_panel()
+TERMS = "d + x1 + x2 + np.log(w) + x1:x2"
+
+
+@pytest.fixture(scope="module")
+def res():
+    return fit(DATA, f"y ~ {TERMS}", nboots=100, use_t=False)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "x1 = x2 = 0",
+        "d = x1 = x2",
+        "x1 = -x2 = -1",
+        "(x1 + x2) / 2 = 1e-1, d",
+        "(d = 0), (x1 = 2)",
+        "np.log(w) = 2 * x1:x2",
+        "-(x1 - 3) * 2 = +x2",
+        ["x1 = x2", "d = 2"],
+        {"x1": 1, "d": 2},
+        {1: 1},
+        [0, 1, -1, 0, 0],
+        (np.eye(5)[1:3], [1, 2]),
+    ],
+    ids=str,
+)
+def test_restrictions_mean_what_they_do_in_statsmodels(res, spec):
+    model = smf.ols(f"y ~ 0 + {TERMS}", DATA).fit(use_t=False)
+    assert list(model.params.index) == list(res.params.index)
+    model._results.params = res.params.to_numpy()
+    cov = res.cov_params().to_numpy()
+    ours, theirs = res.t_test(spec), model.t_test(spec, cov_p=cov)
+    np.testing.assert_allclose(ours.tvalue, np.ravel(theirs.tvalue))
+    np.testing.assert_allclose(ours.effect, theirs.effect)
+    assert res.wald_test(spec).statistic == pytest.approx(
+        model.wald_test(spec, cov_p=cov, scalar=True).statistic
+    )
+
+
+def test_labelled_contrasts_go_by_label(res):
+    expected = res.wald_test("x2 - d = 1, x1 = 2").statistic
+    matrix = pd.DataFrame({"x2": [1, 0], "x1": [0, 1], "d": [-1, 0]}, ["a", "b"])
+    assert res.wald_test((matrix, pd.Series({"b": 2, "a": 1}))).statistic == expected
+    assert res.t_test(pd.Series({"x1": 1})).effect[0] == res.params["x1"]
+    assert res.t_test(pd.Series([0, 1, 0, 0, 0])).effect[0] == res.params["x1"]
+    study = res.dynamic()
+    assert study.t_test(pd.Series({2: 1, -1: -1})).effect == study.t_test("`2` - `-1`").effect
+    assert study.t_test({2: 0}).effect[0] == study.params[2]
+    grouped = res.dynamic(by="region")
+    assert grouped.t_test(pd.Series({(1, 1): 1.0})).effect[0] == grouped.params[1, 1]
+    with pytest.raises(PanelError, match='labels "x9"'):
+        res.t_test(pd.Series({"x9": 1}))
+    with pytest.raises(PanelError, match="missing"):
+        res.t_test(pd.Series({"x1": 1, "x2": np.nan}))
+
+
+def test_a_repeated_restriction_counts_once(res):
+    assert res.wald_test("x1 = 1, x2 = 1, x1 = x2").pvalue == pytest.approx(
+        res.wald_test("x1 = x2 = 1").pvalue
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}])
+@pytest.mark.parametrize(("scale", "origin"), [(1e15, 0), (1e-15, 0), (1, 1e6)])
+def test_twfe_ignores_the_units_of_its_columns(options, scale, origin):
+    data = make_panel(missing=0.1)
+    plain = fit(data, **options).twfe()
+    other = fit(data.assign(x1=data["x1"] * scale + origin), **options).twfe()
+    other = pickle.loads(pickle.dumps(other))
+    np.testing.assert_allclose(other.params * [1, scale, 1], plain.params, rtol=1e-5)
+    np.testing.assert_allclose(other.tstats, plain.params / plain.std_errors, rtol=1e-5)
+    fitted = other.predict(other.model.exog.dataframe).to_numpy()
+    np.testing.assert_allclose(fitted, other.fitted_values, rtol=1e-6, atol=1e-9)
+
+
+def test_twfe_tests_on_its_clusters_less_one():
+    twfe = fit(DATA, cluster="pair").twfe()
+    t = twfe.params / twfe.std_errors
+    np.testing.assert_allclose(twfe.pvalues, 2 * stats.t.sf(abs(t), 14), atol=1e-14)
+    upper = twfe.params + stats.t.ppf(0.975, 14) * twfe.std_errors
+    np.testing.assert_allclose(twfe.conf_int()["upper"], upper)
+    assert f"{t['d']:.4f}"[:5] in str(twfe.summary)
