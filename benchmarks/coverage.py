@@ -4,7 +4,7 @@
 
 There are 40 never-treated units and 20 periods, the last 6 treated, with a constant effect of 1.
 Errors are AR(1) with correlation 0.5 and variance 1. For every method but fe, the outcome also has
-one factor, on which treated units load 0.5 more on average.
+one factor, on which treated units load 0.5 more on average, and only the default is tried.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from panels import block_panel
 from panelcf import fect
 
 CONTROLS, PERIODS, TREATED_PERIODS = 40, 20, 6
-VARTYPES = ("bootstrap", "jackknife", "analytic", "parametric")
+VARTYPES = ("auto", "bootstrap", "jackknife", "analytic", "parametric")
 
 
 def covers(method, n_treated, seed):
@@ -29,11 +29,9 @@ def covers(method, n_treated, seed):
     options = {"fe": {}, "mc": {"lam": lam}}.get(method, {"r": 1})
     hits = dict.fromkeys(VARTYPES, np.nan)
     for vartype in VARTYPES:
-        if (vartype == "analytic" and method != "fe") or (
-            n_treated == 1 and vartype != "parametric"
-        ):
+        if vartype != "auto" and (method != "fe" or (n_treated == 1 and vartype != "parametric")):
             continue
-        draws = {"nboots": 100} if vartype in ("bootstrap", "parametric") else {}
+        draws = {} if vartype in ("jackknife", "analytic") else {"nboots": 100}
         inference = {"vartype": vartype, "seed": seed, "n_jobs": 1, **draws}
         res = fect("y ~ d", data, ["unit", "time"], method, **options, **inference)
         low, high = res.conf_int().iloc[0]

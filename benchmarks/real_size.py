@@ -7,7 +7,7 @@ Units drawn at random are treated from random dates in the second half of the pa
 deals the real castle-doctrine laws to other states, and weights by population. Each cell of the
 table has the percentage of samples that reject, and the median interval's width over the width
 that the estimates' true spread requires. --draws gives nboots for under five treated units and for
-more. --diagnostics shows the other tests instead, and their power against anticipation.
+more. --diagnostics shows the other tests instead, over all three outcomes, and their power.
 
 FOLDER is as in accuracy.py.
 """
@@ -62,8 +62,8 @@ def other_tests(data, **options):
     low, high = study.conf_int(simultaneous=True).to_numpy().T
     early = res.cells["onset"].isin([-1, 0]).astype(float) * 2 * placebo.threshold / 0.36
     bent = fect("y ~ d", data.assign(y=data["y"] + early), INDEX, n_jobs=1, **options)
-    pvalues = [study.pvalues[1], placebo.pvalue, res.pretrend_test(4).f_pvalue]
-    power = [bent.placebo_test().pvalue, bent.pretrend_test(4).f_pvalue]
+    pvalues = [study.pvalues[1], placebo.pvalue, res.pretrend_test().f_pvalue]
+    power = [bent.placebo_test().pvalue, bent.pretrend_test().f_pvalue]
     return [*(np.array(pvalues) < 0.05), ((low > 0) | (high < 0)).any(), *(np.array(power) < 0.05)]
 
 
@@ -85,12 +85,10 @@ def main():
 
     outcomes = {label: grid(given.folder, label) for label in OUTCOMES}
     if given.diagnostics:
-        print("| treated | outcome | period 1 | placebo | pretrend | band | and two powers |")
+        print("| treated | period 1 | placebo | pretrend | band | and two powers |")
         for treated in given.treated:
-            for label, y in outcomes.items():
-                rates = 100 * np.mean(study(other_tests, y, treated), axis=0)
-                cells = " | ".join(f"{rate:.1f}" for rate in rates)
-                print(f"| {treated} | {label} | {cells} |", flush=True)
+            rates = np.mean([study(other_tests, y, treated) for y in outcomes.values()], (0, 1))
+            print(f"| {treated} | {' | '.join(f'{100 * x:.1f}' for x in rates)} |", flush=True)
         return
     print(f"| treated | {' | '.join(OUTCOMES)} |")
     for treated in given.treated:

@@ -44,6 +44,8 @@ from panelcf.output.sheet import Sheet
 
 Periods = int | tuple[int, int] | None
 _DRAWS_A_PERIOD = 10
+# Over more periods, an unusual unit is unusual in some way that no placebo is.
+_PLACEBO_PERIODS = 3
 # How often a 5% test may reject, with and without ``use_t``, before the paper's ``n`` gives way.
 _TOLERATED_SIZE = {True: 0.055, False: 0.075}
 
@@ -144,7 +146,7 @@ def pretrend_test(
         if periods is None and options.variance.use_t:
             most = min(most, _affordable(fit, in_sample, len(times)))
             if most < len(times):
-                text = f"The test takes the last {most} of {len(times)} periods, to keep its power."
+                text = f"The test takes the last {most} of {len(times)} periods, to stay reliable."
                 remarks, asked = [Note(text)], most
         times = times[-most:]
     if loo:
@@ -284,6 +286,7 @@ def _joint(fit: Fit, estimates: Estimates) -> Joint:
 def _affordable(fit: Fit, in_sample: Average, size: int) -> int:
     """Return how many of the last periods leave the F test as many degrees of freedom again."""
     freedom = fit.freedom(in_sample)
+    size = min(size, _PLACEBO_PERIODS) if fit.options.variance.vartype == "parametric" else size
 
     def spare(q: int) -> float:
         return freedom.take(np.arange(-q, 0)).jointly(np.eye(q))[0] + 1 - 2 * q

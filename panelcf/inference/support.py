@@ -38,7 +38,7 @@ class Clusters:
     @property
     def df(self) -> Floats:
         """The degrees of freedom of their weighted mean: one less than a count of equal ones."""
-        return np.maximum(self.heavy * (1 - 1 / self.effective), 1)
+        return np.maximum(np.minimum(self.effective - 1, self.heavy), 1)
 
     @classmethod
     def plenty(cls, size: int) -> "Clusters":

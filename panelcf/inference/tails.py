@@ -6,6 +6,7 @@ far harder to predict than the rest, and the treated one may be among them.
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import chdtri
 
 from panelcf._types import Floats
 from panelcf.inference.averages import ratio
@@ -36,8 +37,12 @@ def jointly(whitened: Floats, df: float, size: float) -> float:
     """Lower a covariance's degrees of freedom until the (B, q) draws pass its test often enough."""
     draws, q = whitened.shape
     seen = float(np.quantile((whitened**2).sum(axis=1), MATCHED)) * (draws - 1)
-    # A lender's own errors are in the covariance, and a treated unit's are not.
-    wanted: float = seen / max(1 - seen / ((df + 1) * size), 0.05)
+    # A lender's own errors are in the covariance and a treated unit's are not, so the far draws
+    # look nearer by their lenders' leverage. What normal errors explain is spread over a draw's
+    # lenders, and anything beyond that comes from one.
+    usual = min(seen, float(chdtri(q, 1 - MATCHED)))
+    leverage = (q + (usual - q) / size + (seen - usual) * size) / (df + 1)
+    wanted = seen / max(1 - leverage, 0.05)
 
     def excess(trial: float) -> float:
         return Joint(0, q, trial).critical() - wanted

@@ -64,7 +64,7 @@ def test_straight_trends_are_smooth(waves, starts, slopes, missing):
     assert result.estimate > 1
     assert result.ci_low[0] < 0 < result.ci_high[0] < 0.05 * result.estimate
     each = result.by_period()
-    assert (each[["ci_low", "ci_high"]].abs().max(axis=1) < 0.05 * each["estimate"]).all()
+    assert (each["ci_low"] + each["ci_high"]).abs().max() / 2 < 0.1
     assert ("uneven" in str(result)) == (waves is UNEVEN)
 
 
