@@ -8,8 +8,8 @@ ESTIMATORS = {"FEct": "fe", "IFEct": "ife", "MC": "mc"}
 
 
 def fit_options(given, se=True):
-    """Return the options of `fect` that the command line sets."""
-    inference = {"nboots": given.nboots} if se else {"se": False}
+    """Return the options of `fect` that the command line sets, and the paper's normal tests."""
+    inference = {"nboots": given.nboots, "use_t": False} if se else {"se": False}
     return {**inference, "seed": given.seed, "n_jobs": given.jobs}
 
 

@@ -29,7 +29,7 @@ PUBLISHED = {
 def verdicts(seed, n_units, k, nboots, periods):
     """Return FEct's error in error SDs, then whether each test passes on each kind of residual."""
     data = datasets.simulate("confounder", seed=seed, n_units=n_units, k=k, sigma=SIGMA)
-    fit = sample_model(data, seed).fit(nboots=nboots)
+    fit = sample_model(data, seed).fit(nboots=nboots, use_t=False)
     row = [(fit.att - true_att(data)) / SIGMA]
     for loo in RESIDUALS.values():
         test = fit.pretrend_test(periods, loo=loo)
