@@ -141,11 +141,10 @@ class HeldOut:
         self.notes = list(about_solution(self.refit, f"The {name} refit"))
         wanted = np.count_nonzero(weighted(fit.panel, hidden))
         if lost := wanted - np.count_nonzero(self.cells):
+            text = f"The sample rules leave out {lost:,} of the {wanted:,} hidden observations"
+            units = len(fit.panel.units) - len(self.refit.panel.units)
             self.notes.append(
-                Note(
-                    f"The sample rules leave out {lost:,} of the {wanted:,} hidden observations, "
-                    f"and {counted(len(fit.panel.units) - len(self.refit.panel.units), 'unit')}."
-                )
+                Note(f"{text}, and {counted(units, 'unit')}." if units else f"{text}.")
             )
 
     @cached_property

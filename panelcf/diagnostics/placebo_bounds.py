@@ -1,6 +1,9 @@
 """Robust intervals for a fit, with the placebo periods as evidence on the violation."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from panelcf._arguments import whole, window
 from panelcf._text import counted
-from panelcf._types import Bools
+from panelcf._types import Bools, Floats
 from panelcf.diagnostics.holdout import HeldOut
 from panelcf.diagnostics.own_lines import anchored, straightened
 from panelcf.effects.inferential import quadratic_form, require_se
@@ -44,8 +47,36 @@ def sensitivity(
     )
     if first < 1:
         raise PanelError(f"periods must be treated periods, which start at 1; got {periods!r}.")
-    smooth = read_restriction(restriction) == "smooth"
-    held, notes = _held_out(fit, start, smooth)
+    smooth, notes = read_restriction(restriction) == "smooth", []
+    limits = None if bounds is None else read_bounds(bounds)
+    run = partial(
+        _bound, fit, restriction, limits, start, None if periods is None else (first, last)
+    )
+    if smooth and uneven_gaps(fit.panel.clock).any():
+        text = "The periods are unevenly spaced. Lines are straight in calendar time, and the "
+        notes.append(Note(text + "bound is per step between periods, whatever its length."))
+    if smooth and _takes_up_trends(fit, start):
+        with suppress(PanelError):
+            return run([*notes, Note("The controls are the never-treated units.")], True)
+        text = (
+            "Too few never-treated units can serve as controls, so units that are treated at other "
+            "times do. Their own trends then bend the violation, even if each is straight."
+        )
+        notes.append(Note(text, InferenceWarning))
+    return run(notes, False)
+
+
+def _bound(
+    fit: Fit,
+    restriction: str,
+    bounds: Floats | None,
+    start: int,
+    periods: tuple[int, int] | None,
+    notes: list[Note],
+    donors_only: bool,
+) -> Sensitivity:
+    held, smooth = HeldOut(fit, "placebo", "onset", start, 0, donors_only), restriction == "smooth"
+    (first, last), notes = periods or (1, 1), [*notes, *held.notes]
     refit, final = held.refit, int(fit.panel.onset[timed_cells(fit, "onset")].max())
     cells = anchored(refit, start, final) if smooth else timed_cells(refit, "onset")
     cells &= refit.panel.onset >= start
@@ -68,6 +99,8 @@ def sensitivity(
             notes.append(Note(text, InferenceWarning))
     times = np.arange(start, last + 1)
     original, restricted = (study.take(times - start) for study in (studies[0], studies[-1]))
+    if smooth:  # the common line cancels only between periods that have the same draws
+        restricted = replace(restricted, spread=restricted.spread.complete())
     notes += _about_target(fit, refit, cells, first, last)
     notes += about_lost(refit, original, "the periods")
 
@@ -76,36 +109,17 @@ def sensitivity(
     evidence = Evidence(read[0], read[1], df, restriction, alpha)
     weight = cells * (1.0 if refit.panel.agg_weight is None else refit.panel.agg_weight)
     totals = {time: weight[refit.panel.onset == time].sum() for time in range(first, last + 1)}
-    target, limits = read_target(totals, read[0]), None if bounds is None else read_bounds(bounds)
-    return analyse(evidence, target, limits, fit.panel.names.outcome, announce(notes))
+    target = read_target(totals, read[0])
+    return analyse(evidence, target, bounds, fit.panel.names.outcome, announce(notes))
 
 
-def _held_out(fit: Fit, start: int, smooth: bool) -> tuple[HeldOut, list[Note]]:
-    """Refit without the placebo periods.
-
-    FEct's period effects would take up the trends of units that are not yet treated, and bend as
-    those leave. So for "smooth" it compares with the never-treated alone, if it can.
-    """
-    panel, notes = fit.panel, []
-    if smooth and uneven_gaps(panel.clock).any():
-        text = "The periods are unevenly spaced. Lines are straight in calendar time, and the "
-        notes.append(Note(text + "bound is per step between periods, whatever its length."))
+def _takes_up_trends(fit: Fit, start: int) -> bool:
+    """Whether FEct's period effects would follow later cohorts, and bend as those leave."""
+    panel = fit.panel
     hidden = timed_cells(fit, "onset") & (panel.onset >= start)
     others = (fit.problem.weight > 0) & ~hidden & (panel.adoption >= 0)[:, None]
     additive = not (fit.solution.rank or fit.estimator.aimed or fit.options.rules.donors_only)
-    if smooth and additive and (others.any(axis=0) & hidden.any(axis=0)).any():
-        try:
-            held = HeldOut(fit, "placebo", "onset", start, 0, donors_only=True)
-        except PanelError:
-            text = (
-                "No never-treated units can serve as controls, so units that are treated at other "
-                "times do. Their own trends then bend the violation, even if each is straight."
-            )
-            notes.append(Note(text, InferenceWarning))
-        else:
-            return held, [*notes, Note("The controls are the never-treated units."), *held.notes]
-    held = HeldOut(fit, "placebo", "onset", start, 0)
-    return held, [*notes, *held.notes]
+    return additive and bool((others.any(axis=0) & hidden.any(axis=0)).any())
 
 
 def _studies(refit: Fit, cells: Bools, start: int, smooth: bool) -> list[Estimates]:

@@ -108,7 +108,8 @@ class Inferential(Printable):
         used, spread = matrix.any(axis=0), self._estimates.spread
         values = matrix[:, used] @ self._estimates.values[used]
         se = np.linalg.norm(spread.root[:, used] @ matrix[:, used].T, axis=0)
-        statistic = (values - target) / se
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = (values - target) / se
         if not self._student("use_t", use_t):
             return ContrastResults(effect=values, statistic=statistic, sd=se, distribution="norm")
         df = np.array([spread.contrast_df(row) for row in matrix])

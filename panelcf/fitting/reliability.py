@@ -39,7 +39,7 @@ def thin(fit: Fit, estimates: Estimates) -> Bools:
 
 def few_treated_advice(fit: Fit) -> str:
     """Name what does better than resampling with few treated clusters, where this design allows."""
-    needs = ["without cluster"] * fit.clustered
+    needs = ["with units as the clusters"] * fit.clustered
     needs += ["without weights in the fit"] * (fit.panel.fit_weight is not None)
     treated = fit.sample.treated[fit.sample.treated.any(axis=1)]
     block = (treated == np.maximum.accumulate(treated[:1], axis=1)).all()

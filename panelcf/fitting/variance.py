@@ -104,6 +104,6 @@ def _keep_groups_whole(sample: Sample, strata: Ints) -> tuple[Sample, list[Note]
     names = replace(panel.names, cluster=f"{panel.names.cluster}, or small group")
     text = (
         f'The effects after "|" leave {counted(len(small), "group")} with too few untreated '
-        "clusters to resample, so each counts as one cluster."
+        f"clusters to resample, so {'each' if small[1:].size else 'it'} counts as one cluster."
     )
     return replace(sample, panel=replace(panel, cluster=merged, names=names)), [Note(text)]

@@ -33,7 +33,7 @@ class NoPlacebos(PanelError):
 
 def choose_lenders(problem: Problem, estimator: Estimator, never_treated: Bools) -> Ints:
     """Return the complete never-treated units if they suffice, or else the half-complete ones."""
-    seen, wanted = problem.weight > 0, problem.imputed.any(axis=0)
+    seen, wanted = problem.weight > 0, problem.aim.any(axis=0)
     # Swaps must leave half of the lenders to compare with.
     least = max(MIN_CONTROLS, 2 * np.count_nonzero(~never_treated) * estimator.aimed)
     able = never_treated & seen.all(axis=1)

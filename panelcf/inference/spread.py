@@ -57,6 +57,10 @@ class Spread:
         """Return the spread with no standard error for these estimates."""
         return replace(self, draws=np.where(columns, np.nan, self.draws))
 
+    def complete(self) -> "Spread":
+        """Return the spread of those replicates that have every estimate."""
+        return replace(self, draws=self.draws[~np.isnan(self.draws).any(axis=1)])
+
     def exact(self) -> "Spread":
         """Return the spread with its standard errors taken as known."""
         ones = np.ones_like(self.freedom.df)

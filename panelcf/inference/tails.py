@@ -42,7 +42,7 @@ def jointly(whitened: Floats, df: float, size: float) -> float:
     # lenders, and anything beyond that comes from one.
     usual = min(seen, float(chdtri(q, 1 - MATCHED)))
     leverage = (q + (usual - q) / size + (seen - usual) * size) / (df + 1)
-    wanted = seen / max(1 - leverage, 0.05)
+    wanted: float = seen / max(1 - leverage, 0.05)
 
     def excess(trial: float) -> float:
         return Joint(0, q, trial).critical() - wanted

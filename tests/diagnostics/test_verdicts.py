@@ -85,11 +85,22 @@ def test_the_analytic_variance_knows_when_only_the_never_treated_are_controls(sh
     assert ours.se == pytest.approx(theirs.se, rel=3 / shape[0])
 
 
-def test_smoothness_warns_without_never_treated_units():
-    data = trending(EVEN, [5, 9, 12], [1, 0, 2]).query("unit < 120")
+def test_draws_that_lose_a_late_period_do_not_widen_the_interval():
+    data = trending(EVEN, [5, 9, 12], [1, 0, 2]).query("unit % 40 < 4 or unit >= 120")
+    drawn, left_out = (
+        quietly(fit(data, "y ~ d", vartype=kind).sensitivity, "smooth", 0, 2, (1, 8))
+        for kind in ("bootstrap", "jackknife")
+    )
+    assert "draws could not estimate" in drawn.notes[-1]
+    assert drawn.ci_high - drawn.ci_low < 1.5 * (left_out.ci_high - left_out.ci_low)
+
+
+@pytest.mark.parametrize("kept", ["unit < 120", "unit < 121", "unit < 120 or time < 5"])
+def test_smoothness_warns_without_never_treated_units(kept):
+    data = trending(EVEN, [5, 9, 12], [1, 0, 2]).query(kept)
     with pytest.warns(InferenceWarning) as caught:
         quietly(fit, data, "y ~ d", vartype="analytic").sensitivity("smooth")
-    assert "No never-treated units" in str(caught[0].message)
+    assert "Too few never-treated units" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("restriction", ["relative", "smooth"])

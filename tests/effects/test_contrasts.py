@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
-from support import fit, make_panel
+from support import fit, make_panel, quietly
 
 from panelcf import PanelError
 
@@ -60,10 +60,28 @@ def test_labelled_contrasts_go_by_label(res):
     assert study.t_test({2: 0}).effect[0] == study.params[2]
     grouped = res.dynamic(by="region")
     assert grouped.t_test(pd.Series({(1, 1): 1.0})).effect[0] == grouped.params[1, 1]
-    with pytest.raises(PanelError, match='labels "x9"'):
+    with pytest.raises(PanelError, match='no estimates have the label "x9"'):
         res.t_test(pd.Series({"x9": 1}))
     with pytest.raises(PanelError, match="missing"):
         res.t_test(pd.Series({"x1": 1, "x2": np.nan}))
+
+
+def test_backticks_name_a_label_and_nothing_else(res):
+    study, grouped = res.dynamic(), res.dynamic(by="region")
+    for spec in ("`1` = `99`", "`1` = `1.0`", {99: 0}):
+        with pytest.raises(PanelError, match="no estimates have the label"):
+            study.t_test(spec)
+    gap = grouped.params[0, 1] - grouped.params[1, 1]
+    assert grouped.t_test("`(0, 1)` = `(1, 1)`").effect[0] == pytest.approx(gap)
+    assert grouped.t_test({(0, 1): 0}).effect[0] == grouped.params[0, 1]
+    odd = quietly(res.effects, DATA["region"].map({0: "a", 1: "b", 2: "a-b"}))
+    assert odd.t_test("`a`-`b`").effect[0] == pytest.approx(odd.params["a"] - odd.params["b"])
+    twins = quietly(res.effects, DATA["region"].map({0: 1, 1: "1", 2: "x"}))
+    assert twins.equality_test().pvalue == pytest.approx(odd.equality_test().pvalue)
+    assert twins.t_test((0, 0, 1)).effect[0] == twins.params.iloc[2]
+    for spec in ("`1` = x", ([[1, 0], [1]], 0)):
+        with pytest.raises(PanelError, match="Cannot read"):
+            twins.t_test(spec)
 
 
 def test_a_repeated_restriction_counts_once(res):

@@ -128,3 +128,10 @@ def test_large_groups_are_left_alone_and_shifting_small_ones_warned_about():
     data["g"] = (data["unit"] + data["time"] * (data["unit"] < 30)) % 30
     with pytest.warns(InferenceWarning, match="units move between them"):
         fit(data, "y ~ d | g^time", vartype="analytic")
+
+
+def test_hiding_periods_does_not_cost_a_test_its_lenders():
+    data = block(2, 30).query("unit < 2 or time > 2002")
+    res = fit(data, nboots=60)
+    assert res.vartype == "parametric"
+    assert list(res.diagnose().tests) == ["placebo", "pretrend"]
