@@ -1,5 +1,6 @@
 """Run independent tasks, in this process or through joblib, with the same results either way."""
 
+import os
 import pickle
 import signal
 import sys
@@ -8,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -22,8 +24,10 @@ _Result = TypeVar("_Result")
 _WORTH_WORKERS, _WORTH_WARM_WORKERS = 5.0, 0.5
 _WORKERS_LINGER = 240.0
 _CHUNK_SECONDS = 0.25
+_CHUNKS_PER_ROUND = 16
 _BAR_DELAY = 2.0
-_FEEDER_SECONDS = 2.0
+_FEEDER, _FEEDER_SECONDS = "QueueFeederThread", 2.0
+_LARGE_GRAPH = "Sending large graph"
 
 
 @dataclass(frozen=True)
@@ -53,26 +57,37 @@ class _OneThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users: set[object] = set()
         self._limit: Any = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget)
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit = _blas().limit(limits=1)
-            self._users += 1
+        user = object()
         try:
+            with self._lock:
+                if not self._users:
+                    self._limit = _blas().limit(limits=1)
+                self._users.add(user)
             yield
         finally:
             with self._lock:
-                self._users -= 1
-                if not self._users:
+                if self._users == {user}:
                     self._limit.restore_original_limits()
+                self._users.discard(user)
+
+    def _forget(self) -> None:
+        """Lift the limit in a forked worker, which may live on to do the user's work."""
+        if self._users:
+            self._limit.restore_original_limits()
+        self._lock, self._users = threading.Lock(), set()
 
 
 one_thread = _OneThread()
 _last_spread = -np.inf
+_sole_user = ContextVar("sole_user", default=False)
 
 
 def run(
@@ -114,8 +129,13 @@ def _backend_chosen() -> bool:
     if "joblib" not in sys.modules:
         return False
     backend = sys.modules["joblib"].parallel.get_active_backend()[0]
-    nested = bool(backend.nesting_level)
-    return not nested and type(backend).__name__ not in ("LokyBackend", "SequentialBackend")
+    return not (backend.nesting_level or _is(backend, "loky") or _is(backend, "sequential"))
+
+
+def _is(backend: object, name: str) -> bool:
+    import joblib
+
+    return type(backend) is joblib.parallel.BACKENDS.get(name)
 
 
 def _workers(execution: Execution) -> int:
@@ -137,27 +157,48 @@ def _spread(
     chunks = [items[start : start + size] for start in range(0, len(items), size)]
     backend = joblib.parallel.get_active_backend()[0]
     payload = _shipped(task, backend)
-    pool = joblib.Parallel(n_jobs=jobs, batch_size=1, return_as="generator")
-    with _interrupts_held(backend):
-        results = pool(joblib.delayed(_run_chunk)(payload, chunk) for chunk in chunks)
-    try:
+    calls = [joblib.delayed(_run_chunk)(payload, chunk) for chunk in chunks]
+    if backend.supports_return_generator:
+        pool = joblib.Parallel(n_jobs=jobs, batch_size=1, return_as="generator")
+        with _interrupts_held(backend):
+            results = pool(calls)
         yield from results
+    else:  # it answers only when all is done, so rounds keep the progress bar moving
+        step = _CHUNKS_PER_ROUND * jobs
+        with joblib.Parallel(n_jobs=jobs, batch_size=1) as pool:
+            for start in range(0, len(calls), step):
+                yield from pool(calls[start : start + step])
+    if _is(backend, "loky"):
+        _last_spread = time.perf_counter()
+
+
+@contextmanager
+def quiet_workers() -> Iterator[None]:
+    """Let Ctrl-C stop the work without a word from its workers.
+
+    Only for a program that owns its process: joblib keeps the workers for whoever calls it next,
+    and they stay deaf to Ctrl-C.
+    """
+    token = _sole_user.set(True)
+    try:
+        yield
     except KeyboardInterrupt:
         # loky leaves this thread to free its semaphores, and reports a leak if we exit first.
         for thread in threading.enumerate():
-            if thread.name == "QueueFeederThread":
+            if thread.name == _FEEDER:
                 thread.join(_FEEDER_SECONDS)
         raise
-    _last_spread = time.perf_counter()
+    finally:
+        _sole_user.reset(token)
 
 
 @contextmanager
 def _interrupts_held(backend: object) -> Iterator[None]:
-    """Hold Ctrl-C back while local workers start, so that they inherit a deafness to it.
+    """Under `quiet_workers`, hold Ctrl-C back while workers start, so that they inherit the mask.
 
     A terminal signals them too, and each would print a traceback. This process stops them.
     """
-    if type(backend).__name__ != "LokyBackend" or not hasattr(signal, "pthread_sigmask"):
+    if not (_sole_user.get() and _is(backend, "loky") and hasattr(signal, "pthread_sigmask")):
         yield
         return
     from multiprocessing import resource_tracker
@@ -175,12 +216,13 @@ def _shipped(task: object, backend: Any) -> object:
 
     Unlike scattered data, the scheduler can make a future again if its worker is lost.
     """
-    if not hasattr(backend, "client"):
+    dask = sys.modules.get("distributed")
+    if dask is None or not isinstance(getattr(backend, "client", None), dask.Client):
         return task
     import cloudpickle  # comes with Dask
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+        warnings.filterwarnings("ignore", _LARGE_GRAPH)
         return backend.client.submit(
             pickle.loads, cloudpickle.dumps(task), key=f"panel-{uuid4().hex}"
         )
