@@ -101,6 +101,8 @@ class Column(Tabulated):
 
 def regression_column(res: PanelResults) -> Column:
     """Describe a panel regression from linearmodels."""
+    from linearmodels.panel import compare
+
     model = res.model
     facts: dict[str, Any] = {
         "weighted": yes(np.ptp(model.weights.values2d) > 0),
@@ -115,7 +117,7 @@ def regression_column(res: PanelResults) -> Column:
     terms = term_table(
         res.params, res.std_errors, res.pvalues, lambda alpha: res.conf_int(1 - alpha)
     )
-    errors = str(res._cov_type)  # noqa: SLF001 (linearmodels has no public name for it)
+    errors = str(compare([res]).cov_estimator.iloc[0])  # a result does not name it by itself
     errors = errors if "-" in errors else errors.lower()  # Driscoll-Kraay keeps its capitals
     return Column(str(model.dependent.vars[0]), terms, errors, None, facts)
 

@@ -1,0 +1,112 @@
+"""The names of other libraries that we rely on without their promise. Each test fails if one moves.
+
+The scan does not cover `panel` and `reading`.
+"""
+
+import ast
+import inspect
+import sys
+import threading
+from pathlib import Path
+
+import joblib
+import pytest
+
+import panelcf
+from panelcf import _parallel
+
+PACKAGE = Path(panelcf.__file__).parent
+#: The underscore names that a test below holds in place.
+HELD = {"_getframe"}
+
+
+def private(name):
+    return name.startswith("_") and not name.endswith("__") and name != "_"
+
+
+def defined(tree):
+    for node in ast.walk(tree):
+        match node:
+            case ast.FunctionDef(name=name) | ast.ClassDef(name=name) | ast.arg(arg=name):
+                yield name
+            case ast.Name(id=name, ctx=ast.Store()) | ast.Attribute(attr=name, ctx=ast.Store()):
+                yield name
+
+
+def foreign(tree, own):
+    """Yield the underscore names that the code uses and the package does not define."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute(attr=name) | ast.keyword(arg=str(name)):
+                names = {name} - own
+            case ast.Call(
+                func=ast.Name(id="getattr" | "hasattr" | "setattr"),
+                args=[_, ast.Constant(value=str(name)), *_],
+            ):
+                names = {name} - own
+            case ast.Import() | ast.ImportFrom(level=0):
+                paths = [f"{getattr(node, 'module', '')}.{one.name}" for one in node.names]
+                names = {
+                    part for path in paths if "panelcf" not in path for part in path.split(".")
+                }
+            case _:
+                continue
+        yield from filter(private, names)
+
+
+def test_the_scan_sees_every_form():
+    code = "import a._b; from c._d import _e; f._g(_h=1); getattr(i, '_j'); k._own; m.__name__"
+    assert set(foreign(ast.parse(code), {"_own"})) == {"_b", "_d", "_e", "_g", "_h", "_j"}
+
+
+def test_no_other_private_name_is_used():
+    trees = {
+        file.relative_to(PACKAGE): ast.parse(file.read_text(encoding="utf-8"))
+        for file in PACKAGE.rglob("*.py")
+    }
+    own = {name for tree in trees.values() for name in defined(tree)}
+    used = {
+        f"{file}: {name}"
+        for file, tree in trees.items()
+        if file.parts[0] not in ("panel", "reading")
+        for name in foreign(tree, own)
+        if name not in HELD
+    }
+    assert not used, "Use a public name, or test this one here and add it to HELD."
+
+
+def test_python_gives_the_callers_frame():
+    assert (lambda: sys._getframe(1))() is inspect.currentframe()
+
+
+@pytest.mark.parametrize("name", ["loky", "sequential", "threading", "multiprocessing"])
+def test_joblib_tells_which_backend_is_active(name):
+    with joblib.parallel_config(name, n_jobs=3):
+        backend, jobs = joblib.parallel.get_active_backend()
+    assert (jobs, backend.nesting_level) == (3, 0)
+    assert _parallel._is(backend, name)
+    if name != "sequential":
+        assert backend.supports_return_generator == (name != "multiprocessing")
+
+
+def test_joblib_tells_when_we_are_in_a_worker():
+    asked = [joblib.delayed(_parallel._workers)(_parallel.Execution(2))] * 2
+    assert joblib.Parallel(2, "threading")(asked) == [1, 1]
+
+
+def test_lokys_feeder_thread_has_its_name():
+    assert joblib.Parallel(2, "loky")(map(joblib.delayed(abs), [-1, -2])) == [1, 2]
+    assert _parallel._FEEDER in [thread.name for thread in threading.enumerate()]
+
+
+def test_dask_shows_its_client_and_words_its_warning_as_we_expect():
+    distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
+    settings = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.Client(processes=False, n_workers=1, **settings) as client,
+        joblib.parallel_config("dask"),
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1kB"}),
+    ):
+        assert joblib.parallel.get_active_backend()[0].client is client
+        with pytest.warns(UserWarning, match=f"^{_parallel._LARGE_GRAPH}"):
+            client.submit(len, bytes(10_000)).result()
