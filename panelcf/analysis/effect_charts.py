@@ -35,26 +35,38 @@ def gap(
     effects = res.dynamic(by=by)
     if isinstance(truth, str):
         truth = _true_effects(res, truth)
-    return _study(effects, periods, simultaneous, truth)
+    return _study(res, effects, by, periods, simultaneous, truth)
 
 
 def around_exit(
     res: Analysis, *, periods: Span = None, by: By = None, simultaneous: bool = False
 ) -> Chart:
     """Chart the effects by time since exit."""
-    return _study(res.dynamic("exit", by), periods, simultaneous)
+    return _study(res, res.dynamic("exit", by), by, periods, simultaneous)
 
 
 def cumulative(
     res: Analysis, *, periods: Span = None, by: By = None, simultaneous: bool = False
 ) -> Chart:
     """Chart the running sum of the effects."""
-    return _study(res.dynamic(by=by, cumulative=True), periods, simultaneous)
+    return _study(res, res.dynamic(by=by, cumulative=True), by, periods, simultaneous)
 
 
-def _study(effects: Labelled, periods: Span, simultaneous: bool, truth: Any = None) -> Chart:
+def _study(
+    res: Analysis, effects: Labelled, by: By, periods: Span, simultaneous: bool, truth: Any = None
+) -> Chart:
     periods = populated(effects.count) if periods is None else periods
+    if effects.index.nlevels > 1 and truth is None:
+        return charts.grouped_study(effects, periods, simultaneous, _treated_groups(res, by))
     return charts.event_study(effects, periods=periods, simultaneous=simultaneous, truth=truth)
+
+
+def _treated_groups(res: Analysis, by: By) -> list[Any]:
+    """Return the groups with a treated observation, which need not have an onset or an exit."""
+    keys = groups(res.source, res.fit, by, treated_cells(res.source, res.fit, None))
+    seen = pd.MultiIndex.from_arrays([codes for codes, _ in keys]).unique().sort_values()
+    levels = [labels[seen.get_level_values(i)] for i, (_, labels) in enumerate(keys)]
+    return list(levels[0] if len(levels) == 1 else zip(*levels, strict=True))
 
 
 def _true_effects(res: Analysis, column: str) -> pd.Series:
@@ -113,7 +125,9 @@ def hte(res: Analysis, *, covariate: Any = None, bins: Any = None) -> Chart:
     frame.insert(0, "x", pd.Series(x[inside]).groupby(code[inside]).median().to_numpy())
     frame.index = pd.IntervalIndex.from_arrays(edges[used], edges[used + 1], name=name)
     left_out = np.count_nonzero(~inside)
-    note = f"Not in any bin: {counted(left_out, 'observation')}" if left_out else ""
+    empty = len(edges) - 1 - len(used)
+    notes = [f"Not in any bin: {counted(left_out, 'observation')}"] * bool(left_out)
+    note = ";  ".join(notes + [f"Empty: {counted(empty, 'bin')}"] * bool(empty))
     # The outer bins of a skewed covariate would squeeze all the points into a corner.
     reach = [*np.quantile(x[inside], [0.025, 0.975], method="nearest"), *frame["x"]]
     ends = np.clip([edges[used], edges[used + 1]], min(reach), max(reach))

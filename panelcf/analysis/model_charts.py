@@ -46,8 +46,10 @@ def factor_paths(res: Analysis, *, factors: Any = None, periods: Span = None) ->
 
 def loadings(res: Analysis, *, factors: Any = None) -> Chart:
     """Chart the units' loadings, to show whether the treated lie among the others."""
-    frame = _columns(decompose(res.fit).loadings, factors, 2, 2)
+    every = decompose(res.fit).loadings
+    frame = _columns(every, factors, 2, 2)
     x, y, *_ = [*(f"Loading on factor {k}" for k in frame.columns), ""]
+    x += f" (of {every.shape[1]} factors)" * (frame.shape[1] < every.shape[1])
     return Chart(frame.assign(treated=res.fit.panel.adoption >= 0), plots.latent.loadings, x, y)
 
 

@@ -1,6 +1,6 @@
 """Labelled estimates as charts: event studies, effects over time and effects by group."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from panelcf._arguments import flag
-from panelcf._text import level, words
+from panelcf._text import level, listed, words
 from panelcf.effects.labelled import Labelled
 from panelcf.errors import PanelError
 from panelcf.output import plots
-from panelcf.output.chart import HEIGHT, MOST_SERIES, Chart, make
+from panelcf.output.chart import HEIGHT, MOST_SERIES, Chart, make, naming
 from panelcf.output.selection import Span, pick_periods, pick_times
 
 _EFFECT = {"level": "Effect on", "proportional": "Proportional effect on", "log": "Effect on log"}
@@ -63,15 +63,31 @@ def event_study(
     effects: Labelled, *, periods: Span = None, simultaneous: bool = False, truth: Any = None
 ) -> Chart:
     """Chart effects by event time, for one group or several."""
-    effects = within(effects, periods)
-    frame = _table(effects, simultaneous)
-    if frame.index.nlevels > 1:
+    if effects.index.nlevels > 1:
         if truth is not None:
             raise PanelError("truth is drawn for one event study, so it cannot go with groups.")
-        return _by_group(effects, frame)
+        return grouped_study(effects, periods, simultaneous)
+    effects = within(effects, periods)
+    frame = _table(effects, simultaneous)
     if truth is not None:
         frame["truth"] = _truth(truth, frame.index)
     return Chart(frame, plots.intervals.event_study, *titles(effects, frame))
+
+
+def grouped_study(
+    effects: Labelled, periods: Span, simultaneous: bool, expected: Iterable[Any] = ()
+) -> Chart:
+    """Chart each group's event study, and name those groups, or ``expected`` ones, without one."""
+    shown = within(effects, periods)
+    drawn = set(map(words, _groups(shown)))
+    every = {words(key): key for key in (*expected, *_groups(effects))}
+    absent = [key for name, key in every.items() if name not in drawn]
+    note = naming("No estimate in these periods", absent, "group")
+    return _by_group(shown, _table(shown, simultaneous), note=note)
+
+
+def _groups(study: Labelled) -> pd.Index:
+    return pd.DataFrame(index=study.index).droplevel(-1).index.unique()
 
 
 def _truth(truth: Any, times: pd.Index) -> pd.Series:
@@ -87,9 +103,9 @@ def _truth(truth: Any, times: pd.Index) -> pd.Series:
     )
 
 
-def _by_group(effects: Labelled, frame: pd.DataFrame, bars: bool = True) -> Chart:
+def _by_group(effects: Labelled, frame: pd.DataFrame, bars: bool = True, note: str = "") -> Chart:
     keys = frame.droplevel(-1).index
-    draw = partial(plots.intervals.by_group, title=_title(keys) or None, bars=bars)
+    draw = partial(plots.intervals.by_group, title=_title(keys) or None, bars=bars, note=note)
     chart = Chart(frame, draw, *titles(effects, frame))
     if len(keys.unique()) <= MOST_SERIES:
         return chart
@@ -115,6 +131,8 @@ def overlaid(studies: Mapping[Any, Labelled], periods: Span, simultaneous: bool)
         )
     if len({study.options.variance.alpha for study in studies.values()}) > 1:
         raise PanelError("These fits have different alpha, so their intervals do not compare.")
+    if len(set(map(words, studies))) < len(studies):
+        raise PanelError(f"Two of the labels {listed(studies, 20)} print alike. Rename one.")
     parts = [_table(within(study, periods), simultaneous) for study in studies.values()]
     frame = pd.concat(parts, keys=pd.Index([words(name) for name in studies]))
     chart = _by_group(next(iter(studies.values())), frame, bars=False)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from panelcf._text import listed
+from panelcf._text import counted, listed
 from panelcf.errors import UnknownOption
 
 if TYPE_CHECKING:
@@ -35,6 +35,12 @@ class Chart:
     aside: str = ""
     sideways: bool = False
     height: float = HEIGHT
+
+
+def naming(fault: str, labels: Iterable[object], noun: str) -> str:
+    """Return the note that names what a figure cannot show, or "" if there is nothing."""
+    lacking = list(labels)
+    return f"{fault}: {counted(len(lacking), noun)} ({listed(lacking, 6)})" if lacking else ""
 
 
 def make(name: str, maker: Callable[..., Chart], options: Mapping[str, Any], *of: object) -> Chart:

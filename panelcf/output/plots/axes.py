@@ -1,5 +1,7 @@
 """Axes that carry the user's periods and units."""
 
+import textwrap
+from collections import Counter
 from collections.abc import Iterable
 
 import matplotlib as mpl
@@ -39,23 +41,36 @@ def time_axis(ax: Axes, periods: pd.Index) -> Floats:
             ax.xaxis.set_major_locator(ticks)
             ax.xaxis.set_major_formatter(numbers)
             return at
-    return label_axis(ax, periods)
+    return label_axis(ax, periods, ordered=True)
 
 
 def short_labels(labels: Iterable[object]) -> list[str]:
-    """Write labels for ticks, without the middle of a long one."""
-    half = _LONGEST_LABEL // 2
+    """Write labels for ticks, without the middle of a long one unless that tells it apart."""
+    half, texts = _LONGEST_LABEL // 2, list(map(words, labels))
+    short = {
+        text: text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
+        for text in texts
+    }
+    uses = Counter(short.values())
     return [
-        literal(text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}")
-        for text in map(words, labels)
+        literal(short[text] if uses[short[text]] == 1 else textwrap.fill(text, _LONGEST_LABEL + 4))
+        for text in texts
     ]
 
 
-def label_axis(ax: Axes, labels: Iterable[object], *, upright: bool = False) -> Floats:
-    """Put labels at 0, 1, 2, ..., showing as many as there is room for, and return the places."""
+def label_axis(
+    ax: Axes, labels: Iterable[object], *, upright: bool = False, ordered: bool = False
+) -> Floats:
+    """Put labels at 0, 1, 2, ..., showing as many as there is room for, and return the places.
+
+    The axis says when it skips labels, unless they are ``ordered`` and so imply those between.
+    """
     texts, axis = short_labels(labels), ax.yaxis if upright else ax.xaxis
-    axis.set_major_locator(_Thinned(ax, texts, upright))
-    axis.set_major_formatter(_Texts(texts))
+    ticks = _Thinned(ax, texts, upright)
+    axis.set_major_locator(ticks)
+    axis.set_major_formatter(_Texts(texts, None if ordered else ticks))
+    if not ordered:  # above the names, where it leaves room for a title
+        axis.get_offset_text().set(fontsize="small", horizontalalignment="right")
     return np.arange(len(texts), dtype=float)
 
 
@@ -67,20 +82,32 @@ class _Thinned(Locator):
         font = FontProperties(
             size=mpl.rcParams["ytick.labelsize" if upright else "xtick.labelsize"]
         )
-        ems = 1.1 if upright else 0.62 * max(map(len, texts)) + 1
+        lines = [text.split("\n") for text in texts]
+        widest = max(len(line) for own in lines for line in own)
+        ems = 1.1 * max(map(len, lines)) if upright else 0.62 * widest + 1
         self._inches = ems * font.get_size_in_points() / 72
 
     def __call__(self) -> list[float]:
-        ax = self._ax
-        low, high = sorted(ax.get_ylim() if self._upright else ax.get_xlim())
+        low, high = self._view()
+        return [float(at) for at in range(0, self._count, self.step()) if low <= at <= high]
+
+    def step(self) -> int:
+        ax, (low, high) = self._ax, self._view()
         length = (ax.bbox.height if self._upright else ax.bbox.width) / ax.figure.dpi
-        step = max(int(np.ceil((high - low) * self._inches / length)), 1)
-        return [float(at) for at in range(0, self._count, step) if low <= at <= high]
+        return min(max(int(np.ceil((high - low) * self._inches / length)), 1), self._count)
+
+    def _view(self) -> list[float]:
+        return sorted(self._ax.get_ylim() if self._upright else self._ax.get_xlim())
 
 
 class _Texts(Formatter):
-    def __init__(self, texts: list[str]) -> None:
-        self._texts = texts
+    def __init__(self, texts: list[str], ticks: _Thinned | None) -> None:
+        self._texts, self._ticks = texts, ticks
+
+    def get_offset(self) -> str:
+        """Return the words at the end of the axis."""
+        step = 1 if self._ticks is None else self._ticks.step()
+        return f"1 in {step} labelled" if step > 1 else ""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         return self._texts[round(x)] if 0 <= round(x) < len(self._texts) else ""

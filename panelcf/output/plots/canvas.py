@@ -3,7 +3,11 @@
 import io
 import textwrap
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
 
+import matplotlib as mpl
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -37,6 +41,16 @@ def _wrapped(label: object, aside: str, ems: float) -> str:
     if aside:
         lines[-1] += (" " if len(lines[-1] + aside) + 3 <= length else "\n") + f"({literal(aside)})"
     return "\n".join(lines)
+
+
+def plain_style() -> AbstractContextManager[None]:
+    """Set the user's style aside, but for the typefaces, which their labels may need."""
+    families = ("family", "serif", "sans-serif", "monospace", "cursive", "fantasy")
+    wanted = {f"font.{name}" for name in families}
+    fonts: dict[str, Any] = {
+        key: value for key, value in mpl.rcParams.find_all("^font").items() if key in wanted
+    }
+    return matplotlib.style.context(["default", fonts])
 
 
 def picture(

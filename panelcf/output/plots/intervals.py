@@ -10,18 +10,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
 from panelcf._types import Floats
+from panelcf.output.chart import MOST_SERIES
 from panelcf.output.plots.axes import label_axis, time_axis
-from panelcf.output.plots.style import (
-    BLUE,
-    GREY,
-    INK,
-    MARKS,
-    RED,
-    finish,
-    literal,
-    points,
-    reference,
-)
+from panelcf.output.plots.colors import Palette
+from panelcf.output.plots.style import finish, key_label, literal, points, reference
+
+_MOST_KEYS = 12
 
 
 def around_switch(ax: Axes, frame: pd.DataFrame, bars: bool = True, **strips: Any) -> None:
@@ -38,25 +32,27 @@ def event_study(ax: Axes, frame: pd.DataFrame) -> None:
     """Draw effects by event time, and the true ones if the frame has them."""
     points(ax, frame.index, frame, label="Estimate" if "truth" in frame else None)
     if "truth" in frame:
-        ax.plot(frame.index, frame["truth"], "--", color=RED, lw=1.2, label="True effect")
+        ax.plot(
+            frame.index, frame["truth"], "--", color=Palette(ax).red, lw=1.2, label="True effect"
+        )
     around_switch(ax, frame)
 
 
-def by_group(ax: Axes, frame: pd.DataFrame, title: str | None, bars: bool) -> None:
+def by_group(ax: Axes, frame: pd.DataFrame, title: str | None, bars: bool, note: str) -> None:
     """Draw several event studies, stacked in a frame whose last level is event time."""
     keys = frame.droplevel(-1).index
     codes, groups = pd.factorize(keys, use_na_sentinel=False)
     parts = [part.droplevel(list(range(keys.nlevels))) for _, part in frame.groupby(codes)]
-    if len(parts) > len(MARKS):
+    if len(parts) > MOST_SERIES:
         _shaded_lines(ax, parts, list(groups), title)
-        around_switch(ax, frame)
+        around_switch(ax, frame, note=note)
         return
     step = min(0.7 / len(parts), 0.25)
     crowd = frame.index.get_level_values(-1).nunique() * len(parts)
     for i, (group, part) in enumerate(zip(groups, parts, strict=True)):
         at = part.index.to_numpy() + step * (i - (len(parts) - 1) / 2)
-        points(ax, at, part, MARKS[i], literal(group), crowd=min(crowd, 90))
-    around_switch(ax, frame, bars, title=title)
+        points(ax, at, part, Palette(ax).marks[i], key_label(group), crowd=min(crowd, 90))
+    around_switch(ax, frame, bars, title=title, note=note)
 
 
 def _shaded_lines(
@@ -65,7 +61,9 @@ def _shaded_lines(
     """Draw one line for each group, shaded in the groups' order."""
     paths = [np.column_stack([part.index, part["estimate"]]) for part in parts]
     order, width = np.arange(len(parts)), float(np.clip(6 / np.sqrt(len(parts)), 0.2, 1.2))
-    shades: dict[str, Any] = {"cmap": "viridis", "norm": Normalize(0, 1.1 * order[-1])}
+    # The end of the scale that is nearest to the background stays unused.
+    reach = (-0.5, 1) if Palette(ax).dark else (0, 1.1)
+    shades: dict[str, Any] = {"cmap": "viridis", "norm": Normalize(*order[-1] * np.array(reach))}
     shades["alpha"] = float(np.clip(8 / np.sqrt(len(parts)), 0.1, 1))
     lines = LineCollection(paths, array=order, linewidths=width, **shades)
     ax.add_collection(lines)
@@ -73,25 +71,33 @@ def _shaded_lines(
         x, y = np.vstack([paths[i] for i in alone]).T
         ax.scatter(x, y, s=6 * width, c=alone, **shades)
     ax.autoscale_view()
+    named = np.linspace(0, order[-1], len(parts) if len(parts) <= _MOST_KEYS else 7)
+    named = named.round().astype(int)
+    some = f" ({len(named)} of {len(parts):,} labelled)" * (len(named) < len(parts))
     key = ax.figure.colorbar(
         ScalarMappable(lines.norm, lines.cmap),
         ax=ax,
-        label=literal(title or "group"),
+        label=literal(title or "group") + some,
         aspect=30,
         pad=0.02,
     )
-    named = np.unique(np.linspace(0, order[-1], 7).round().astype(int))
     key.set_ticks(named.tolist(), labels=[literal(groups[i]) for i in named])
     key.ax.set_ylim(0, order[-1])
 
 
 def boxes(ax: Axes, frame: pd.DataFrame) -> None:
     """Draw five quantiles at each event time."""
+    colors = Palette(ax)
     at, height = frame.index.to_numpy(), frame["p75"] - frame["p25"]
-    ax.vlines(at, frame["p05"], frame["p95"], color=GREY, lw=0.9, label="5% to 95%")
-    style: dict[str, Any] = {"color": "#c5d8e8", "edgecolor": BLUE, "lw": 0.6, "zorder": 2.2}
+    ax.vlines(at, frame["p05"], frame["p95"], color=colors.grey, lw=0.9, label="5% to 95%")
+    style: dict[str, Any] = {
+        "color": colors.box,
+        "edgecolor": colors.blue,
+        "lw": 0.6,
+        "zorder": 2.2,
+    }
     ax.bar(at, height, 0.7, frame["p25"], label="25% to 75%", **style)
-    ax.hlines(frame["median"], at - 0.35, at + 0.35, color=INK, zorder=3, label="Median")
+    ax.hlines(frame["median"], at - 0.35, at + 0.35, color=colors.ink, zorder=3, label="Median")
     around_switch(ax, frame)
 
 
@@ -117,8 +123,9 @@ def forest(ax: Axes, frame: pd.DataFrame, named: bool) -> None:
 
 def binned(ax: Axes, frame: pd.DataFrame, ends: Floats, att: float, note: str) -> None:
     """Draw each bin's effect at ``x``, over a line between its (2, bins) ends."""
+    colors = Palette(ax)
     points(ax, frame["x"], frame, label="Estimate")
-    ax.hlines(frame["estimate"], ends[0], ends[1], color=GREY, lw=1, label="Bin")
-    ax.axhline(att, color=BLUE, ls="--", lw=1, label="ATT")
+    ax.hlines(frame["estimate"], ends[0], ends[1], color=colors.grey, lw=1, label="Bin")
+    ax.axhline(att, color=colors.blue, ls="--", lw=1, label="ATT")
     reference(ax)
     finish(ax, note=note)

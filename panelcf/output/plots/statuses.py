@@ -5,45 +5,59 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 
-from panelcf._types import Ints
+from panelcf._types import Bools, Ints
 from panelcf.output.plots.axes import label_axis
-from panelcf.output.plots.style import GREY, headroom
+from panelcf.output.plots.colors import Palette
+from panelcf.output.plots.style import headroom
 
-# Five steps of lightness, so that the statuses differ in grey too.
-_COLORS = ("#17456e", "#cfdeeb", "#ffffff", "#d9a03c", "#b5553f")
+# Below this share of the rows or columns, a status may fall between the pixels.
+_THIN = 1 / 200
 
 
 def grid(
     ax: Axes, frame: pd.DataFrame, codes: Ints, names: tuple[str, ...], most_named: int
 ) -> None:
-    """Draw (N, T) codes of up to five statuses, of which the first always stays visible."""
-    n, t = codes.shape
+    """Draw (N, T) codes of up to five statuses, each of which stays visible however rare."""
+    colors = Palette(ax)
+    (n, t), fills = codes.shape, colors.statuses
     ax.imshow(
         codes,
-        ListedColormap(_COLORS),
+        ListedColormap(fills),
         aspect="auto",
         interpolation="none",
         vmin=-0.5,
         vmax=4.5,
         origin="upper",
     )
-    row, column = np.nonzero(codes == 0)
-    if len(np.unique(row)) < n / 200:  # together these rows may be thinner than a pixel
-        ax.hlines(row, column - 0.5, column + 0.5, color=_COLORS[0], linewidth=1.5)
-    label_axis(ax, frame.columns)
+    present = np.unique(codes)
+    for code in present[::-1]:
+        _thicken(ax, codes == code, fills[code])
+    label_axis(ax, frame.columns, ordered=True)
     if n <= most_named:
         label_axis(ax, frame.index, upright=True)
-        ax.hlines(np.arange(n - 1) + 0.5, -0.5, t - 0.5, color="white", linewidth=0.5)
+        ax.hlines(np.arange(n - 1) + 0.5, -0.5, t - 0.5, color=fills[2], linewidth=0.5)
         if t <= most_named:
-            ax.vlines(np.arange(t - 1) + 0.5, -0.5, n - 0.5, color="white", linewidth=0.5)
+            ax.vlines(np.arange(t - 1) + 0.5, -0.5, n - 0.5, color=fills[2], linewidth=0.5)
     else:
         ax.set_yticks([])
     keys = [
-        Patch(facecolor=_COLORS[k], edgecolor=GREY, lw=0.5, label=names[k].capitalize())
-        for k in np.unique(codes)
+        Patch(facecolor=fills[k], edgecolor=colors.grey, lw=0.5, label=names[k].capitalize())
+        for k in present
     ]
     room = headroom(ax, keys=keys)
     ax.set(xlim=(-0.5, t - 0.5), ylim=(n - 0.5, -0.5 - n * room / (1 - room)))
     ax.spines[:].set_visible(False)
     ax.grid(False)
+
+
+def _thicken(ax: Axes, cells: Bools, color: ColorType) -> None:
+    """Draw cells again as lines, if together they may be thinner than a pixel."""
+    low, narrow = (cells.any(axis=axis).mean() < _THIN for axis in (1, 0))
+    if not (low or narrow):
+        return
+    row, column = np.nonzero(cells)
+    lines, at, along = (ax.hlines, row, column) if low else (ax.vlines, column, row)
+    cap = "projecting" if low and narrow else "butt"
+    lines(at, along - 0.5, along + 0.5, color=color, linewidth=1.5, capstyle=cap)

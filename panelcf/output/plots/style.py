@@ -1,7 +1,7 @@
-"""The look that all figures share: colours, marks and the strips around the data."""
+"""The look that all figures share: marks and the strips around the data."""
 
+import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
@@ -10,33 +10,15 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
+from matplotlib.text import Text
 from matplotlib.ticker import AutoLocator
 from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform_factory
 from numpy.typing import ArrayLike
 
 from panelcf._text import words
+from panelcf.output.plots.colors import Mark, Palette
 
-INK, BLUE, RED, GREY, PALE = "#222222", "#2b6ca3", "#b5442e", "#8c8c8c", "#d4d4d4"
 _BARS, _BAR_STRIP = 0.11, 0.19
-
-
-@dataclass(frozen=True)
-class Mark:
-    """A colour with a shape and a dash of its own, so that series also differ in grey."""
-
-    color: str
-    marker: str
-    dash: Any = "-"
-
-
-MARKS = (
-    Mark(INK, "o"),
-    Mark(BLUE, "^", "--"),
-    Mark(RED, "s", "-."),
-    Mark("#d9a03c", "D", ":"),
-    Mark("#4f9a7d", "v", (0, (6, 1.5))),
-    Mark("#9a7bb5", "X", (0, (3, 1, 1, 1, 1, 1))),
-)
 
 
 def literal(label: object) -> str:
@@ -46,16 +28,21 @@ def literal(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def key_label(label: object) -> str:
+    """Write a label for a legend, which would leave out an empty one."""
+    return literal(label) or '""'
+
+
 def reference(ax: Axes, value: float = 0, *, upright: bool = False) -> None:
     """Draw the line that estimates are compared with."""
-    (ax.axvline if upright else ax.axhline)(value, color=GREY, linewidth=0.8, zorder=1)
+    (ax.axvline if upright else ax.axhline)(value, color=Palette(ax).grey, linewidth=0.8, zorder=1)
 
 
 def points(
     ax: Axes,
     at: ArrayLike,
     frame: pd.DataFrame,
-    mark: Mark = MARKS[0],
+    mark: Mark | None = None,
     label: str | None = None,
     *,
     crowd: int | None = None,
@@ -65,7 +52,7 @@ def points(
 
     ``crowd`` is the number of points along the axis, which sets their size.
     """
-    where = np.asarray(at, dtype=float)
+    where, mark = np.asarray(at, dtype=float), mark or Palette(ax).marks[0]
     size = float(np.clip(28 / np.sqrt(crowd or len(frame)), 1.5, 5))
     lines = ax.hlines if sideways else ax.vlines
     styles: dict[str, dict[str, Any]] = {
@@ -113,7 +100,9 @@ def finish(
         ax.yaxis.set_major_locator(_AboveBars())
     ax.set_ylim(min(limits), max(limits))
     if switch is not None:
-        ax.axvline(switch, bottom, top, color=GREY, linestyle=":", linewidth=1, zorder=1)
+        ax.axvline(
+            switch, bottom, top, color=Palette(ax).grey, linestyle=":", linewidth=1, zorder=1
+        )
     return top
 
 
@@ -121,10 +110,7 @@ def headroom(ax: Axes, note: str = "", title: object = None, keys: Sequence[Arti
     """Put the note and the legend in the top left corner, and return their share of the height."""
     pixels, figure = 0.0, ax.figure
     if note:
-        text = ax.text(0.02, 0.98, note, transform=ax.transAxes, va="top", fontsize="small")
-        if text.get_window_extent().width > 0.95 * ax.bbox.width:
-            text.set_text(note.replace(";  ", "\n"))
-        pixels = 0.02 * ax.bbox.height + text.get_window_extent().height
+        pixels = 0.02 * ax.bbox.height + _note(ax, literal(note)).get_window_extent().height
     if handles := [*ax.get_legend_handles_labels()[0], *keys]:
         below = ax.transAxes + ScaledTranslation(0, -pixels / figure.dpi, figure.dpi_scale_trans)
         for rows in range(1, len(handles) + 1):
@@ -135,8 +121,20 @@ def headroom(ax: Axes, note: str = "", title: object = None, keys: Sequence[Arti
     return min(1.1 * pixels / ax.bbox.height, 0.5)
 
 
+def _note(ax: Axes, note: str) -> Text:
+    """Write a note. One that is too wide breaks between its clauses, and then between words."""
+    text = ax.text(0.02, 0.98, note, transform=ax.transAxes, va="top", fontsize="small")
+    text.set_color(Palette(ax).legible(text.get_color()))
+    lines = note.split(";  ")
+    for width in range(max(map(len, lines)), 0, -4):
+        if text.get_window_extent().width <= 0.95 * ax.bbox.width:
+            break
+        text.set_text("\n".join(textwrap.fill(one, width, break_long_words=False) for one in lines))
+    return text
+
+
 def _legend(ax: Axes, handles: list[Artist], columns: int, title: object, corner: Any) -> Legend:
-    return ax.legend(
+    legend = ax.legend(
         handles=handles,
         title=None if title is None else literal(title),
         ncols=columns,
@@ -154,14 +152,20 @@ def _legend(ax: Axes, handles: list[Artist], columns: int, title: object, corner
         handlelength=1.7,
         handletextpad=0.4,
     )
+    for text in (legend.get_title(), *legend.get_texts()):
+        text.set_color(Palette(ax).legible(text.get_color()))
+    return legend
 
 
 def _count_bars(ax: Axes, at: np.ndarray, count: np.ndarray) -> None:
     """Draw bars on a scale of their own, and write the count above the tallest."""
+    colors = Palette(ax)
     upward = Affine2D().scale(1, _BARS / count.max()) + ax.transAxes
     scale = blended_transform_factory(ax.transData, upward)
     width = 0.7 * (np.diff(np.sort(at)).min() if len(at) > 1 else 1)
-    for bar in ax.bar(at, count, width, color=PALE, linewidth=0, transform=scale, zorder=0.5):
+    for bar in ax.bar(
+        at, count, width, color=colors.pale, linewidth=0, transform=scale, zorder=0.5
+    ):
         bar.sticky_edges.y.clear()
     tallest = at[count == count.max()]
     x = tallest[len(tallest) // 2]
@@ -175,7 +179,7 @@ def _count_bars(ax: Axes, at: np.ndarray, count: np.ndarray) -> None:
         ha="left" if across < 0.13 else "right" if across > 0.87 else "center",
         va="bottom",
         fontsize="small",
-        color="0.35",
+        color=colors.shade(0.35),
     )
 
 
