@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from panelcf.errors import PanelError
@@ -59,3 +59,14 @@ def require(size: float, what: str, cure: str) -> None:
             f"{what} would need about {amount(size)} of memory, and this process has "
             f"{amount(left)} left. {cure}"
         )
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Report a shortage that no check foresaw in the package's own terms."""
+    try:
+        yield
+    except MemoryError as error:
+        raise PanelError(
+            f"This process ran out of memory. Use fewer rows, covariates, factors or draws. {error}"
+        ) from None

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any, Never
 
 from panelcf import options as read
+from panelcf._memory import explained
 from panelcf._parallel import one_thread
 from panelcf.analysis.record import analyse
 from panelcf.errors import PanelError
@@ -163,9 +164,9 @@ class Fect:
         **options: Any,
     ) -> None:
         self.formula, self._index, self._settings = formula, index, read.merge(_DEFAULTS, options)
-        self._context = caller_variables(formula) if _context is None else _context
-        with one_thread():
-            self._source = build(formula, data, _columns(index, self._settings), self._context)
+        context = caller_variables(formula) if _context is None else _context
+        with one_thread(), explained():
+            self._source = build(formula, data, _columns(index, self._settings), context)
 
     @classmethod
     def from_formula(
@@ -189,10 +190,11 @@ class Fect:
         """Fit the model. The arguments are those of `fect`."""
         settings, source = read.merge(self._settings, options), self._source
         checked = read.read_options(method, settings)
-        if (columns := _columns(self._index, settings)) != source.columns:
-            source = build(self.formula, source.table, columns, self._context)
         given = {k: value for k, value in settings.items() if repr(value) != repr(_DEFAULTS[k])}
-        analysis = analyse(source, checked, {"method": method} | given)
+        with explained():
+            if (columns := _columns(self._index, settings)) != source.columns:
+                source = build(self.formula, source.table, columns, source.borrowed.variables())
+            analysis = analyse(source, checked, {"method": method} | given)
         return FectResults(self._with_terms(list(analysis.params.index)), analysis)
 
     def _with_terms(self, terms: list[str]) -> "Fect":
@@ -206,10 +208,6 @@ class Fect:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), data=SimpleNamespace(param_names=terms))
         return twin
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The caller's functions may not pickle, and the evaluated panel no longer needs them.
-        return self.__dict__ | {"_context": {}}
 
     def __repr__(self) -> str:
         n, t = self._source.panel.y.shape

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from panelcf._memory import require
 from panelcf._parallel import one_thread
 from panelcf.effects import queries
 from panelcf.effects.cells import By, Where
@@ -16,10 +17,12 @@ from panelcf.errors import PanelError, announce
 from panelcf.fitting import notes, reliability
 from panelcf.fitting.choose import choose
 from panelcf.fitting.fit import Estimates, Fit, average
-from panelcf.fitting.sample import Reason, additive_effects, fittable, settle
+from panelcf.fitting.sample import Reason, Sample, additive_effects, fittable, settle
 from panelcf.fitting.variance import refuse_placebos, with_errors
 from panelcf.options import Options
 from panelcf.panel.build import Source, check_variation
+from panelcf.panel.panel import Panel
+from panelcf.solvers.methods import METHODS
 from panelcf.tuning.cv import CV
 
 _Result = TypeVar("_Result")
@@ -96,7 +99,7 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
     """Settle the sample, choose the model, fit it and resample it, warning along the way."""
     _check_design(source, options)
     with one_thread():
-        sample = settle(source.panel, options.rules)
+        sample = _settled(source, options)
         said = announce(notes.about_sample(source, sample, options.rules))
         choice = choose(sample, options)
         fit, decided = with_errors(sample, choice, options)
@@ -113,6 +116,26 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
     return Analysis(source, fit, params, choice.cv, choice.table, said, call)
 
 
+def _settled(source: Source, options: Options) -> Sample:
+    """Apply the sample rules. If nothing is left, a doubt about the input may be the reason."""
+    try:
+        return settle(source.panel, options.rules)
+    except PanelError as error:
+        doubts = [note.text for note in source.notes if note.category is not None]
+        raise PanelError(" ".join([str(error), *doubts])) from None
+
+
+def _check_draws(panel: Panel, options: Options) -> None:
+    """Each draw keeps its fit, and then its event study."""
+    t, draws = panel.y.shape[1], options.variance.nboots
+    size = 100 * t + 32 * len(panel.x)
+    if panel.further is not None:
+        size += 2000 + 8 * panel.further.design.shape[1]
+    if not METHODS[options.candidates.method].linear:
+        size += 2000 + 8 * t * max(options.candidates.settings.ranks or (10,))
+    require(draws * size, f"nboots={draws:,}", "A few thousand draws are enough.")
+
+
 def _check_design(source: Source, options: Options) -> None:
     """Refuse what is wrong only in the light of both the data and the options."""
     panel, rules = source.panel, options.rules
@@ -120,5 +143,7 @@ def _check_design(source: Source, options: Options) -> None:
     check_variation(panel, fittable(panel, rules), unit_effects)
     if not (source.intercept or unit_effects or time_effects):
         raise PanelError('With force="none" the model keeps a constant. Remove "- 1" or "0 +".')
+    if options.variance.drawn:
+        _check_draws(panel, options)
     if options.variance.vartype == "parametric":
         refuse_placebos(panel)

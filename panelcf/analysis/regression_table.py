@@ -10,6 +10,8 @@ from panelcf.analysis.record import Analysis
 from panelcf.diagnostics.diagnose import Diagnosis
 from panelcf.effects.implied import cohort_weights
 from panelcf.effects.labelled import estimate_block, inference_facts, variable_facts
+from panelcf.effects.queries import about_undated
+from panelcf.errors import announce
 from panelcf.fitting.reliability import thin
 from panelcf.fitting.sample import additive_effects
 from panelcf.output.columns import Column, term_table, yes
@@ -55,6 +57,7 @@ def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
                 f"Event time 1 is the first treated period{rest}. Estimates up to 0 are in-sample "
                 "residuals, so test the assumptions with res.diagnose()."
             )
+            notes += announce(about_undated(fit, "onset"))
     return Sheet(res.params.about.title, (model, sample), blocks, notes)
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TextIO
 
 from panelcf import datasets
+from panelcf._parallel import quiet_workers
 from panelcf.cli import export
 from panelcf.cli.flags import AS_RIVAL, FLAGS, RIVALS, STDOUT, Command, UsageError, parse
 from panelcf.diagnostics.backtest import Backtest, NoBacktest
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _tell(f"warning: {message}")
 
     try:
-        with warnings.catch_warnings():
+        with quiet_workers(), warnings.catch_warnings():
             warnings.simplefilter("always", PanelWarning)
             warnings.showwarning = show
             try:

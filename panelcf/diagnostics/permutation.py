@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelcf._arguments import choice, whole
+from panelcf._memory import require
 from panelcf._parallel import run, stream
 from panelcf._types import Bools, Floats, Ints
 from panelcf.diagnostics.check import Check
@@ -115,6 +116,7 @@ def permutation_test(
 ) -> PermutationTest:
     """Permute the treatment of the whole ``panel``, reapplying the sample rules each time."""
     count = whole("permutations", permutations, 1)
+    require(200 * count, f"{count:,} permutations", "A few thousand are enough.")
     if any(isinstance(model, SyntheticDiD) for model in fit.members):
         panel = fit.panel  # what was dropped could come back, and unbalance it
     panel = panel.keep(panel.observed)[0]

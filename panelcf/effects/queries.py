@@ -1,5 +1,6 @@
 """The estimands: which cells each one averages, and in what groups."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from panelcf._text import counted
 from panelcf._types import Bools, Ints
 from panelcf.effects.cells import Where, event_grid, groups, select
 from panelcf.effects.labelled import About, Labelled
-from panelcf.errors import PanelError, announce
+from panelcf.errors import Note, PanelError, announce
 from panelcf.fitting.fit import Estimates, Fit, average, weighted
 from panelcf.fitting.reliability import about_clusters, about_groups, about_lost
 from panelcf.inference.averages import Average
@@ -106,8 +107,19 @@ def event_study(
     about = About(title, fit.panel.names, anchor)
     if summed:
         estimates, index, about = _accumulate(estimates, index, about)
-    about = replace(about, notes=about.notes + announce(about_groups(fit, estimates)))
+    notes = [*about_undated(fit, anchor), *about_groups(fit, estimates)]
+    about = replace(about, notes=about.notes + announce(notes))
     return Labelled(index, estimates, fit.options, about)
+
+
+def about_undated(fit: Fit, anchor: str) -> Iterator[Note]:
+    """Count the treated observations that an event study cannot place."""
+    cells = weighted(fit.panel, fit.panel.treated & (event_grid(fit, anchor) == NO_EVENT))
+    if cells.any():
+        yield Note(
+            f"The event study leaves out {counted(cells.sum(), 'treated observation')} of "
+            f"{counted(cells.any(axis=1).sum(), 'unit')}, in spells whose {anchor} is not seen."
+        )
 
 
 def _cross(keys: list[_Key]) -> tuple[Ints | None, pd.Index]:

@@ -9,7 +9,9 @@ from linearmodels.panel.results import PanelEffectsResults
 
 from panelcf._types import Floats
 
-_STILL = 1e4
+_STILL = 1e3
+# Beyond this many numbers, alternating means stand in for dense dummy variables.
+_MOST_DUMMIES = 10**6
 
 
 class TwoWayResults(PanelEffectsResults):
@@ -52,9 +54,20 @@ class TwoWayResults(PanelEffectsResults):
 
     @classmethod
     def fit(
-        cls, y: pd.Series, x: pd.DataFrame, weights: pd.Series | None, clusters: pd.Series
+        cls,
+        y: pd.Series,
+        x: pd.DataFrame,
+        within: pd.DataFrame,
+        weights: pd.Series | None,
+        clusters: pd.Series,
     ) -> "TwoWayResults":
-        """Regress on columns of full rank and both sets of effects; clusters must nest units."""
+        """Regress on columns of full rank and both sets of effects; clusters must nest units.
+
+        ``within`` is ``x`` less its effects.
+        """
+
+        index = x.index
+        assert isinstance(index, pd.MultiIndex)
 
         def model(columns: pd.DataFrame) -> PanelOLS:
             return PanelOLS(
@@ -67,22 +80,22 @@ class TwoWayResults(PanelEffectsResults):
             )
 
         # Its least squares takes a column that is tiny beside another for zero.
-        means = x.groupby(level=0).transform("mean")
-        units = (x - means).std()
-        # And one that moves little beside its level for a unit effect.
-        levels = means * (means.abs().max() > _STILL * units)
+        units = within.std()
+        # And one that moves little beside its level for an effect.
+        levels = (x - within) * (x.abs().max() > _STILL * units)
         fitted = model((x - levels) / units).fit(
             cov_type="clustered",
             clusters=clusters.to_frame(),
             auto_df=False,
             count_effects=False,
             group_debias=True,
+            low_memory=len(x) * min(map(len, index.levels)) > _MOST_DUMMIES,
         )
         result = object.__new__(cls)
         vars(result).update(vars(fitted), model=model(x))
         # Period effects cost degrees of freedom. Unit effects, which clusters nest, do not.
         free = len(x) - x.shape[1]
-        result._correction = free / (free - x.index.get_level_values(1).nunique())
+        result._correction = free / (free - len(index.levels[1]))
         result._units, result._clusters = units, clusters.nunique()
         result._moved = (levels @ result.params).to_numpy()[:, None]
         return result

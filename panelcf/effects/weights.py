@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panelcf._types import Floats
 from panelcf.effects.cells import cell_frame
 from panelcf.effects.labelled import variable_facts
 from panelcf.errors import PanelError
@@ -19,6 +18,7 @@ from panelcf.output.printable import Plottable
 from panelcf.output.sheet import Block, Sheet
 from panelcf.panel.build import Source
 from panelcf.panel.panel import Names, Panel
+from panelcf.solvers.additive import Additive
 from panelcf.solvers.problem import Structure
 
 if TYPE_CHECKING:
@@ -90,52 +90,54 @@ class TwfeWeights(Plottable):
         return Chart(self._frame, draw, "TWFE weight (1 = equal weight)", "Treated observations")
 
 
-def _conventional(source: Source, for_inference: bool = False) -> tuple[Panel, Floats, np.ndarray]:
-    """Return the complete rows, their weights and the covariates that the effects leave."""
+def _conventional(source: Source, for_inference: bool = False) -> tuple[Panel, Additive]:
+    """Return the complete rows, and their regression on the covariates and then the treatment."""
     panel = source.panel
     used = panel.observed if panel.fit_weight is None else panel.observed & (panel.fit_weight > 0)
     panel = panel.keep(used)[0]
     weight = panel.observed * (1.0 if panel.fit_weight is None else panel.fit_weight)
     columns = np.concatenate([panel.x, (panel.treated * 1.0)[None]])
     additive = Structure(True, True).regression(weight, columns)
-    kept = additive.kept
     if additive.rank >= np.count_nonzero(weight) and for_inference:
         raise PanelError(
             "The two-way regression fits every row exactly, so it has no standard errors."
         )
-    if len(panel.x) not in kept:
+    if len(panel.x) not in additive.kept:
         raise PanelError(
             "Unit effects, period effects and the covariates absorb the treatment, so the "
             "two-way regression has no coefficient for it."
         )
-    return panel, weight, kept[:-1]
+    return panel, additive
 
 
 def twfe(source: Source) -> PanelEffectsResults:
     """Regress the outcome on the treatment, the covariates and both sets of effects."""
     from panelcf.effects.regression import TwoWayResults
 
-    panel, weight, kept = _conventional(source, for_inference=True)
+    panel, additive = _conventional(source, for_inference=True)
     cells, names = panel.observed, panel.names
     unit, period = np.nonzero(cells)
     dated = panel.periods.dtype.kind in "iufM" and isinstance(panel.periods.dtype, np.dtype)
     periods = panel.periods if dated else pd.Index(panel.position, name=names.time)
     index = pd.MultiIndex.from_arrays([panel.units[unit], periods[period]])
     columns = {names.treatment: panel.treated[cells] * 1.0}
-    columns |= {names.covariates[j]: panel.x[j][cells] for j in kept}
+    columns |= {names.covariates[j]: panel.x[j][cells] for j in additive.kept[:-1]}
+    within = np.roll(additive.within[:, cells], 1, axis=0).T
     if len(np.unique(panel.cluster)) < 2:
         raise PanelError("The two-way regression needs two clusters for its standard errors.")
     return TwoWayResults.fit(
         pd.Series(panel.y[cells], index, name=names.outcome),
         pd.DataFrame(columns, index),
-        None if panel.fit_weight is None else pd.Series(weight[cells], index),
+        pd.DataFrame(within, index, list(columns)),
+        None if panel.fit_weight is None else pd.Series(additive.weight[cells], index),
         pd.Series(panel.cluster[unit], index),
     )
 
 
 def twfe_weights(source: Source) -> TwfeWeights:
     """Weight each treated cell by its treatment's residual on the effects and covariates."""
-    panel, weight, kept = _conventional(source)
+    panel, full = _conventional(source)
+    weight, kept = full.weight, full.kept[:-1]
     additive = Structure(True, True).regression(weight, panel.x[kept])
     residual = panel.treated - additive.fitted(weight * panel.treated)
     residual[np.abs(residual) < 1e-11] = 0  # so that rounding is not counted as a negative weight

@@ -1,5 +1,6 @@
 """Notes on what a fit left out, and on how well its imputed values are pinned down."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,10 +14,12 @@ from panelcf.fitting.fit import Fit
 from panelcf.fitting.sample import Reason, Sample
 from panelcf.options import Rules
 from panelcf.panel.build import Source
+from panelcf.panel.panel import Panel
 from panelcf.solvers.estimator import Settings
 from panelcf.solvers.extrapolation import EXTRAPOLATION_LIMIT
 from panelcf.solvers.ife import LEVERAGE_LIMIT, InteractiveEffects
 
+_EXTREMES = (np.min, np.inf), (np.max, -np.inf)
 _LONE_LEVERAGE = 10 * LEVERAGE_LIMIT
 
 
@@ -56,7 +59,8 @@ def about_sample(source: Source, sample: Sample, rules: Rules) -> Iterator[Note]
     if absorbed := [name for j, name in enumerate(whole.names.covariates) if j not in kept]:
         yield Note(
             f"Dropped {counted(len(absorbed), 'covariate')} that the fixed effects or the other "
-            f"covariates absorb among untreated rows: {listed(absorbed, 20)}.",
+            f"covariates absorb among untreated rows: {listed(absorbed, 20)}."
+            + "".join(_how_to_keep(sample.panel, absorbed)),
             DroppedDataWarning,
         )
     if rules.carryover_rm:
@@ -72,7 +76,33 @@ def about_sample(source: Source, sample: Sample, rules: Rules) -> Iterator[Note]
             "the effect, and the estimate is no longer the ATT.",
             IdentificationWarning,
         )
-    yield from map(Note, source.notes)
+    yield from source.notes
+
+
+def _how_to_keep(panel: Panel, absorbed: list[str]) -> Iterator[str]:
+    """Show the term that lets a unit's constant, or a period's, have an effect that varies."""
+    names, seen = panel.names, panel.observed
+    for axis, fixed, other, use in (
+        (1, names.unit, names.time, "to let units that differ in it follow different trends"),
+        (0, names.time, names.unit, "to let each unit respond to it in its own way"),
+    ):
+        terms = []
+        for name in absorbed:
+            x = panel.x[names.covariates.index(name)]
+            low, high = (f(x, axis, where=seen, initial=end) for f, end in _EXTREMES)
+            if (low == high).all() and np.ptp(low) > 0:
+                # A category's dummies, and a basis's columns, all come from the one term.
+                terms.append(re.sub(r"\[[^][]*\]", "", name))
+        if terms:
+            written = ", ".join(dict.fromkeys(map(_in_code, terms)))
+            yield (
+                f' A covariate that is constant within "{fixed}" needs no control for its level; '
+                f'{use}, write "| {_in_code(str(other))}[{written}]".'
+            )
+
+
+def _in_code(name: str) -> str:
+    return name.replace(":", " * ") if re.fullmatch(r"[\w.:]+|.*\)", name) else f"`{name}`"
 
 
 def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:

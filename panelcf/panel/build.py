@@ -1,7 +1,7 @@
 """From a formula and a table to the panel of every complete row."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +10,13 @@ import pandas as pd
 
 from panelcf._text import listed
 from panelcf._types import Bools, Floats
-from panelcf.errors import PanelError
-from panelcf.panel import further, variables
+from panelcf.errors import Note, PanelError
+from panelcf.panel import dating, further, spellings, variables
+from panelcf.panel.borrowed import Borrowed
+from panelcf.panel.covariates import design
 from panelcf.panel.events import event_times
-from panelcf.panel.formula import name, parse
-from panelcf.panel.index import clusters, lay_out
+from panelcf.panel.formula import as_text, name, parse
+from panelcf.panel.index import Layout, clusters, factorize, lay_out
 from panelcf.panel.panel import Names, Panel
 from panelcf.panel.scope import Scope
 from panelcf.panel.table import Table
@@ -47,34 +49,37 @@ class Source:
     statusless: int
     #: The terms on the right that are computed from the outcome.
     from_outcome: tuple[str, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
+    borrowed: Borrowed
 
 
 def build(formula: str, data: object, columns: Columns, context: Mapping[str, Any]) -> Source:
     """Evaluate the formula and lay the result out by unit and period."""
-    parts = parse(formula)
+    formula = as_text(formula)
     table = data if isinstance(data, Table) else _table(data)
+    parts = parse(formula, table)
     layout = lay_out(table, columns.index)
-    scope = Scope(table, context, layout.unit, layout.time.codes)
+    scope = Scope(table, context, layout.unit, layout.time)
     from_outcome = variables.check_roles(scope, parts, layout.names)
     row, time = layout.row, layout.time
 
     y = variables.outcome(scope, parts.outcome)
-    status = variables.treatment(scope, parts.treatment, layout.names[1])
-    x = variables.design(scope, parts.covariates, row.size)
+    status, warned = dating.read_treatment(scope, parts.treatment, layout)
+    x, lacking = design(scope, parts.covariates, row.size)
     blocks = further.evaluate(scope, parts.effects, time, row.size) if parts.effects else []
     weighting = (columns.fit_weights, columns.agg_weights)
     weights = {column: variables.weights(scope, column) for column in dict.fromkeys(weighting)}
     cluster, row_cluster = clusters(table, layout, columns.cluster)
 
-    numeric = {name(parts.outcome): y, name(parts.treatment): status, **x}
-    numeric |= {str(column): values for column, values in weights.items() if values is not None}
-    gaps = {key: np.isnan(values) for key, values in numeric.items()}
-    gaps |= {str(layout.names[0]): layout.unit < 0, str(layout.names[1]): time.codes < 0}
+    named = {str(key): np.isnan(one) for key, one in weights.items() if one is not None}
+    named |= {str(layout.names[0]): layout.unit < 0, str(layout.names[1]): time.codes < 0}
     if columns.cluster is not None:
-        gaps[str(columns.cluster)] = row_cluster < 0
-    for term, block in zip(parts.effects, blocks, strict=True):
-        gaps[f"| {term.text}"] = block.missing
+        named[str(columns.cluster)] = row_cluster < 0
+    gaps: dict[str, Bools] = {}
+    sides = (parts.outcome, y), (parts.treatment, status)
+    blamed = [scope.blame(term.factors, np.isnan(values), name(term)) for term, values in sides]
+    for found in (*blamed, lacking, named, *(block.missing for block in blocks)):
+        gaps |= {key: rows | gaps[key] if key in gaps else rows for key, rows in found.items()}
     missing = {key: int(np.count_nonzero(gap)) for key, gap in gaps.items() if gap.any()}
     complete = np.ones(len(y), dtype=bool)
     for key in missing:
@@ -99,6 +104,8 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
         grid(values, out)
     known = np.where(np.isnan(status), -1, status).astype(np.int8)[row]
     known[row < 0] = -1
+    statusless = int(np.count_nonzero((known < 0).all(axis=1)))
+    dating.fill_absent(scope, parts.treatment, layout, status, known)
     treated = known == 1
     grids = {key: None if one is None else grid(one) for key, one in weights.items()}
     effects = None
@@ -129,7 +136,15 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
         grids[columns.agg_weights],
         effects,
     )
-    notes = (*([time.note] if time.note else []), *variables.about_dates(scope))
+    remarks = [
+        *([time.note] if time.note else []),
+        *variables.about_dates(scope),
+        *scope.lags.notes,
+    ]
+    warned += [
+        *dating.about_undated(known, layout),
+        *_about_ids(scope, layout, columns, blocks),
+    ]
     return Source(
         formula,
         table,
@@ -138,10 +153,26 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
         parts.effects_text,
         parts.intercept,
         missing,
-        int(np.count_nonzero((known < 0).all(axis=1))),
+        statusless,
         from_outcome,
-        notes,
+        (*map(Note, remarks), *warned),
+        Borrowed(scope.borrowed),
     )
+
+
+def _about_ids(
+    scope: Scope, layout: Layout, columns: Columns, blocks: list[further.Block]
+) -> Iterator[Note]:
+    period, table = layout.time.codes, scope.table
+    yield from spellings.about_twins(layout.names[0], layout.unit, layout.units, period)
+    groups = [label for block in blocks for label in block.labels]
+    named = groups if columns.cluster is None else [*groups, table.label(columns.cluster)]
+    for label in dict.fromkeys(one for one in named if one not in layout.names):
+        yield from spellings.about_twins(label, *factorize(table.column(label)))
+        if label in groups:
+            yield from spellings.about_continuous(
+                label, scope.column(str(label)), layout.unit, period
+            )
 
 
 def _table(data: object) -> Table:

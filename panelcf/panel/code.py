@@ -2,17 +2,17 @@
 
 import ast
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from itertools import count
+from types import CodeType
+from typing import Any
 
 from formulaic.parser.types import Factor
 
 from panelcf.errors import PanelError
-from panelcf.panel.formula import is_column
+from panelcf.panel.formula import is_column, replace_names
 
-# These learn from the whole column, so one missing value would spoil every row.
-_LEARNING = {"bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"}
 _ALONG_ROWS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "interpolate"}
 _ALONG_ROWS |= {"cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill"}
 _OPERATORS = {
@@ -26,143 +26,148 @@ _OPERATORS = {
 #: The methods that compare, and how many arguments each takes.
 _METHODS = dict.fromkeys(_OPERATORS.values(), 1) | {"between": 2}
 _OWN_SCOPE = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.SetComp, ast.DictComp
-COMPARE = "_compare_"
-_QUOTED = re.compile(r"`([^`]*)`|\bQ\(\s*(?:'([^']*)'|\"([^\"]*)\")\s*\)")
+_VALUES = ast.Name, ast.Attribute, ast.Subscript, ast.Call, ast.BinOp
+#: These take a table to look values up in, which is no column of the data.
+_LOOKUPS = {"map", "replace", "isin"}
+#: What compiled code calls: to compare, to line a value up with the rows, and to evaluate a piece.
+COMPARE, ROWS, PIECE = "_compare_", "_rows_", "_piece_"
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The names that a factor uses, and whether it compares values or learns from them."""
+class Code:
+    """A factor's syntax tree, in which stand-ins take the place of names that Python cannot read.
 
-    names: tuple[str, ...]
-    compares: bool = False
-    learns: bool = False
-
-
-class _Code:
-    """A factor's syntax tree, in which stand-ins take the place of quoted names."""
-
-    def __init__(self, expression: str) -> None:
-        self._quoted: dict[str, re.Match[str]] = {}
-        try:
-            self.tree = ast.parse(_QUOTED.sub(self._stand_in, expression).strip(), mode="eval")
-        except SyntaxError as error:
-            raise PanelError(f'Cannot read "{expression}" in the formula: {error.msg}.') from None
-        self.nodes = list(ast.walk(self.tree))
-        #: The names that a lambda or a comprehension defines.
-        self.bound = {node.arg for node in self.nodes if isinstance(node, ast.arg)}
-        names = [node for node in self.nodes if isinstance(node, ast.Name)]
-        self.bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-
-    def _stand_in(self, match: re.Match[str]) -> str:
-        key = f"_quoted_{len(self._quoted)}_"
-        self._quoted[key] = match
-        return key
-
-    def name(self, key: str) -> str:
-        match = self._quoted.get(key)
-        return key if match is None else match[match.lastindex or 1]
-
-    def text(self, node: ast.AST) -> str:
-        return re.sub(r"_quoted_\d+_", lambda key: self._quoted[key[0]][0], ast.unparse(node))
-
-
-def read(factor: Factor) -> Reading:
-    """List the names that a factor uses, and refuse code that would not do what it seems to."""
-    if is_column(factor):
-        return Reading((factor.expr,))
-    code = _Code(factor.expr)
-    for node in code.nodes:
-        _check(node, factor.expr)
-    calls = [node for node in code.nodes if isinstance(node, ast.Call)]
-    called = [node.func for node in calls]
-    used = [node.id for node in code.nodes if isinstance(node, ast.Name) and node not in called]
-    return Reading(
-        tuple(dict.fromkeys(code.name(name) for name in used if name not in code.bound)),
-        _compares(code.tree),
-        any(_function(call) in _LEARNING for call in calls),
-    )
-
-
-def hoist(factor: Factor, store: Callable[[str, bool], str], lags: bool) -> Factor:
-    """Replace the pieces that need every row of the table by the names that ``store`` gives them.
-
-    Those are lags, and what a lag or a learning transform is applied to. ``store`` takes a piece's
-    text, and whether there is nothing left to hoist in it.
+    Attributes
+    ----------
+    names : dict
+        The name behind each identifier that is used as a value.
+    called : set
+        The identifiers that are called.
     """
 
-    class Hoister(_Rewriter):
-        def visit_Call(self, node: ast.Call) -> ast.AST:
-            lag, nested = lags and _function(node) == "lag", node is not self.code.tree.body
-            if not node.args or not (lag or _function(node) in _LEARNING):
-                return self.generic_visit(node)
-            if not isinstance(node.args[0], ast.Name):
-                node.args[0] = ast.Name(store(self.code.text(node.args[0]), False))
-            whole = lag or (nested and _compares(self.code.tree))
-            return ast.Name(store(self.code.text(node), True)) if whole else node
-
-    return Hoister.rewrite(factor)
-
-
-def hoist_comparisons(factor: Factor, store: Callable[[str, bool], str]) -> Factor:
-    """Replace a factor that compares, or what it gives to ``C``, by the name from ``store``."""
-    if not read(factor).compares:
-        return factor
-    code = _Code(factor.expr)
-    if isinstance(root := code.tree.body, ast.Call) and _function(root) == "C" and root.args:
-        root.args[0] = ast.Name(store(code.text(root.args[0]), True))
-        return Factor(code.text(root), eval_method="python")
-    return Factor(store(factor.expr, True), eval_method="python")
-
-
-def route_comparisons(factor: Factor) -> Factor:
-    """Rewrite each comparison as ``COMPARE(number, operator, left, right[, fill])``."""
-    numbers = count()
-
-    def call(name: str, left: ast.expr, right: ast.expr) -> ast.Call:
-        labels = ast.Constant(next(numbers)), ast.Constant(name)
-        return ast.Call(ast.Name(COMPARE), [*labels, left, right], [])
-
-    class Router(_Rewriter):
-        def visit_Compare(self, node: ast.Compare) -> ast.AST:
-            self.generic_visit(node)
-            if not _is_comparison(node):
-                return node
-            return call(_OPERATORS[type(node.ops[0])], node.left, node.comparators[0])
-
-        def visit_Call(self, node: ast.Call) -> ast.AST:
-            self.generic_visit(node)
-            if not isinstance(node.func, ast.Attribute):
-                return node
-            owner, method = node.func.value, node.func.attr
-            if _is_comparison(node) and method == "between":
-                low, high = node.args
-                return ast.BinOp(call("ge", owner, low), ast.BitAnd(), call("le", owner, high))
-            if _is_comparison(node):
-                return call(method, owner, node.args[0])
-            routed = isinstance(owner, ast.Call) and _function(owner) == COMPARE
-            if method == "fillna" and routed and isinstance(owner, ast.Call):
-                owner.args += node.args[:1]
-            return node
-
-    return Router.rewrite(factor)
-
-
-class _Rewriter(ast.NodeTransformer):
-    def __init__(self, code: _Code) -> None:
-        self.code = code
+    text: str
+    tree: ast.expr
+    names: dict[str, str]
+    called: set[str]
+    _spelled: dict[str, str]
 
     @classmethod
-    def rewrite(cls, factor: Factor) -> Factor:
-        if is_column(factor):
-            return factor
-        code = _Code(factor.expr)
-        before = code.text(code.tree)
-        after = code.text(cls(code).visit(code.tree))
-        return factor if after == before else Factor(after, eval_method="python")
+    def read(cls, text: str, columns: Container[str]) -> "Code":
+        """Parse code, and refuse what would not do what it seems to."""
+        quoted: dict[str, str] = {}
+        spelled: dict[str, str] = {}
 
-    def generic_visit(self, node: ast.AST) -> ast.AST:
-        return node if isinstance(node, _OWN_SCOPE) else super().generic_visit(node)
+        def stand_in(name: str, written: str) -> str:
+            key = f"_quoted_{len(quoted)}_"
+            quoted[key], spelled[key] = name, written
+            return key
+
+        try:
+            tree = ast.parse(replace_names(text, columns, stand_in).strip(), mode="eval").body
+        except SyntaxError as error:
+            raise PanelError(f'Cannot read "{text}" in the formula: {error.msg}.') from None
+        nodes = list(ast.walk(tree))
+        for node in nodes:
+            _check(node, text)
+        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        used = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+        bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        bound |= {node.id for node in used if isinstance(node.ctx, ast.Store)}
+        names = {node.id: quoted.get(node.id, node.id) for node in used if node.id not in bound}
+        return cls(text, tree, names, {n.id for n in called if isinstance(n, ast.Name)}, spelled)
+
+    @property
+    def compares(self) -> bool:
+        return any(map(_is_comparison, ast.walk(self.tree)))
+
+    @property
+    def can_overflow(self) -> bool:
+        """Whether it does more than compare and combine the answers."""
+        logic = ast.BitAnd | ast.BitOr
+        return any(
+            (isinstance(node, ast.BinOp | ast.UnaryOp) and not isinstance(node.op, logic))
+            or (isinstance(node, ast.Call) and _function(node) not in ("I", "C"))
+            for node in ast.walk(self.tree)
+        )
+
+    @property
+    def takes_digits(self) -> bool:
+        """Whether it divides whole numbers, as to take an id apart."""
+        return any(isinstance(node, ast.Mod | ast.FloorDiv) for node in ast.walk(self.tree))
+
+    def compile(self, apart: Container[str]) -> CodeType:
+        """Compile it with every comparison and value routed through `COMPARE` and `ROWS`.
+
+        The functions in ``apart`` work across rows, so `PIECE` first settles their argument.
+        """
+        fresh = ast.parse(ast.unparse(self.tree), mode="eval")
+        fresh = _Router(apart, self._unparse).visit(fresh)
+        return compile(ast.fix_missing_locations(fresh), "<formula>", "eval")
+
+    def _unparse(self, node: ast.AST) -> str:
+        return re.sub(r"_quoted_\d+_", lambda key: self._spelled[key[0]], ast.unparse(node))
+
+
+class _Router(ast.NodeTransformer):
+    """Does the rewriting for `Code.compile`."""
+
+    def __init__(self, apart: Container[str], unparse: Callable[[ast.AST], str]) -> None:
+        self._apart, self._unparse, self._numbers = apart, unparse, count()
+        #: The nodes that stay as they are: the result, functions, owners and tables to look up.
+        self._held: set[ast.AST] = set()
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, _OWN_SCOPE):
+            return node
+        if isinstance(node, ast.Expression):
+            self._held.add(node.body)
+        if isinstance(node, ast.Attribute | ast.Subscript):
+            self._held.add(node.value)
+        if isinstance(node, ast.Call):
+            self._held.add(node.func)
+            if _function(node) in self._apart and node.args:
+                node.args[0] = _call(PIECE, self._unparse(node.args[0]))
+            if _method(node) in _LOOKUPS:
+                self._held.update(node.args, (keyword.value for keyword in node.keywords))
+        self.generic_visit(node)
+        if _is_comparison(node):
+            return self._compare(node)
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+            owner = node.func.value
+            if (
+                _method(node) == "fillna"
+                and isinstance(owner, ast.Call)
+                and _function(owner) == COMPARE
+            ):
+                owner.args += node.args[:1]
+        return _call(ROWS, node) if isinstance(node, _VALUES) and node not in self._held else node
+
+    def _compare(self, node: Any) -> ast.expr:
+        if isinstance(node, ast.Compare):
+            left, pairs = node.left, [(_OPERATORS[type(node.ops[0])], node.comparators[0])]
+        else:
+            names = ("ge", "le") if node.func.attr == "between" else (node.func.attr,)
+            left, pairs = node.func.value, list(zip(names, node.args, strict=True))
+        first, *second = (
+            _call(COMPARE, next(self._numbers), name, left, right) for name, right in pairs
+        )
+        return ast.BinOp(first, ast.BitAnd(), second[0]) if second else first
+
+
+def _call(function: str, *arguments: ast.expr | str | int) -> ast.Call:
+    nodes = [one if isinstance(one, ast.expr) else ast.Constant(one) for one in arguments]
+    return ast.Call(ast.Name(function, ast.Load()), nodes, [])
+
+
+def _method(node: ast.Call) -> str | None:
+    return node.func.attr if isinstance(node.func, ast.Attribute) else None
+
+
+def names_in(factor: Factor, columns: Container[str]) -> list[str]:
+    """List the names that a factor uses as values."""
+    if is_column(factor):
+        return [factor.expr]
+    return list(dict.fromkeys(Code.read(factor.expr, columns).names.values()))
 
 
 def _function(node: ast.Call) -> str | None:
@@ -175,11 +180,6 @@ def _is_comparison(node: ast.AST) -> bool:
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)) or node.keywords:
         return False
     return len(node.args) == _METHODS.get(node.func.attr)
-
-
-def _compares(node: ast.AST) -> bool:
-    inner = () if isinstance(node, _OWN_SCOPE) else ast.iter_child_nodes(node)
-    return _is_comparison(node) or any(map(_compares, inner))
 
 
 def _check(node: ast.AST, text: str) -> None:

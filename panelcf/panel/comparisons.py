@@ -36,12 +36,12 @@ class Comparisons:
         self._unknown: dict[int, Bools] = {}
         self._flipped: set[int] = set()
 
-    def settle(self, evaluate: Callable[[], pd.Series]) -> tuple[pd.Series, Bools]:
+    def settle(self, evaluate: Callable[[], Any]) -> tuple[Any, Bools]:
         """Return the code's values, and the rows on which an unknown comparison decides them."""
         values = evaluate()
         gaps = {key: rows for key, rows in self._unknown.items() if rows.any()}
-        doubtful = np.any([np.zeros(len(values), dtype=bool), *gaps.values()], axis=0)
-        if len(gaps) > _MOST_UNKNOWN:
+        doubtful = np.any([np.zeros(len(self._unit), dtype=bool), *gaps.values()], axis=0)
+        if len(gaps) > _MOST_UNKNOWN or not isinstance(values, pd.Series):
             return values, doubtful
         changes = np.zeros_like(doubtful)
         for flips in list(product((False, True), repeat=len(gaps)))[1:]:

@@ -1,6 +1,7 @@
 """Split a formula into outcome, treatment, covariates and further effects."""
 
 import re
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,11 @@ from panelcf.errors import PanelError
 _EXAMPLE = 'such as "y ~ d + x1 + x2", with the treatment first on the right'
 _FUNCTIONS = {"factor": "C(x)", "i": "C(x)", "ifelse": "np.where(test, yes, no)", "ln": "log(x)"}
 _FUNCTIONS |= {"lead": "lag(x, -1)", "asinh": "np.arcsinh(x)", "ns": "cr(x, df=3)"}
+_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+_NAMES = re.compile(
+    r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|"[^"]*\""""
+    r"|(?<![\w.)\]])(?P<dotted>[^\W\d]\w*(?:\.\w*)+)"
+)
 _EFFECT = re.compile(r"((?:`[^`]*`|[^`\[\]])+)(?:\[\[(.+)\]\]|\[(.+)\])?", re.DOTALL)
 
 
@@ -39,21 +45,28 @@ class Parts:
     intercept: bool
 
 
-def parse(formula: object) -> Parts:
-    """Read ``outcome ~ treatment + covariates | further effects``."""
+def as_text(formula: object) -> str:
+    """Refuse a formula that is not text."""
     if not isinstance(formula, str):
         raise PanelError(
             f"The formula must be text, {_EXAMPLE}; got {type(formula).__name__}. "
             "The formula comes first and the data second."
         )
+    return formula
+
+
+def parse(formula: str, columns: Container[str]) -> Parts:
+    """Read ``outcome ~ treatment + covariates | further effects`` for data with these columns."""
     model, *further = split(formula, "|")
+    _refuse_bare_logic(formula)
     sides = split(model, "~")
     if len(sides) != 2 or not all(sides):
         raise PanelError(f'Cannot read the formula "{formula}". Write one {_EXAMPLE}.')
     if len(further) > 1:
         raise PanelError('A formula takes one "|". Join the effects after it with "+".')
     arithmetic = len(split(sides[0], "+-")) > 1
-    left, right = [] if arithmetic else _terms(sides[0], formula), _terms(sides[1], formula)
+    left = [] if arithmetic else _terms(sides[0], formula, columns)
+    right = _terms(sides[1], formula, columns)
     intercept = any(term.degree == 0 for term in right)
     left, right = ([term for term in terms if term.degree > 0] for terms in (left, right))
     if len(left) != 1 or len(left[0].factors) > 1:
@@ -86,7 +99,8 @@ def reused(treatment: str, covariate: str) -> PanelError:
     return PanelError(
         f'The treatment "{treatment}" appears again among the covariates, in "{covariate}". The '
         "model is fitted on untreated rows, which cannot estimate that term. Remove it. For "
-        "effects by subgroup use res.effects(by=...), and for lasting effects carryover_rm."
+        "effects by subgroup use res.effects(by=...), for an event study res.dynamic(), and for "
+        "lasting effects carryover_rm."
     )
 
 
@@ -121,18 +135,84 @@ def split(text: str, separators: str) -> list[str]:
     return [*pieces, text[start:].strip()]
 
 
-def _terms(side: str, formula: str) -> list[Term]:
+def replace_names(text: str, columns: Container[str], new: Callable[[str, str], str]) -> str:
+    """Replace quoted names, and dotted ones that are columns, by ``new(name, as written)``."""
+
+    def one(match: re.Match[str]) -> str:
+        if match["dotted"] is None:
+            return match[0] if match.lastindex is None else new(match[match.lastindex], match[0])
+        parts = match["dotted"].split(".")
+        called = text[match.end() :].lstrip().startswith("(")
+        for size in range(len(parts) - called, 1, -1):
+            if (name := ".".join(parts[:size])) in columns:
+                return ".".join([new(name, name), *parts[size:]])
+        return match[0]
+
+    return _NAMES.sub(one, text)
+
+
+def _refuse_bare_logic(text: str, inside: bool = False) -> None:
+    """Refuse R's "a > b & c", which Python would read as "a > (b & c)"."""
+    for argument in split(text, ","):
+        pieces = split(argument, "&|")
+        comparing = [len(split(piece.replace("==", "<"), "<>!")) > 1 for piece in pieces]
+        if inside and pieces[1:] and any(comparing):
+            cure, rest = "", argument
+            for piece, compares in zip(pieces, comparing, strict=True):
+                rest = rest.strip().removeprefix(piece).strip()
+                cure += f"({piece})" if compares else piece
+                cure, rest = cure + f" {rest[:1]} " * bool(piece and rest), rest[1:]
+            raise PanelError(
+                f'In "{argument}", Python would apply & or | before it compares. Write "{cure}".'
+            )
+        for inner in _bracketed(argument):
+            _refuse_bare_logic(inner, True)
+
+
+def _bracketed(text: str) -> list[str]:
+    """Return what stands within each outermost pair of brackets."""
+    found, start, depth = [], 0, 0
+    for match in re.finditer(rf"{_QUOTED}|[][(){{}}]", text):
+        if match[0] in "([{":
+            start, depth = start if depth else match.end(), depth + 1
+        elif match[0] in ")]}" and not (depth := depth - 1):
+            found.append(text[start : match.start()])
+    return found
+
+
+def _terms(side: str, formula: str, columns: Container[str]) -> list[Term]:
+    spelled: dict[str, tuple[str, str]] = {}
+
+    def stand_in(name: str, written: str) -> str:
+        if written.startswith("Q(") and written != name:
+            return written
+        key = next((k for k, one in spelled.items() if one[1] == written), f"_name_{len(spelled)}_")
+        spelled[key] = name, written
+        return key
+
+    def restored(text: str) -> str:
+        return re.sub(r"_name_\d+_", lambda key: spelled.get(key[0], (0, key[0]))[1], text)
+
+    def as_written(factor: Factor) -> Factor:
+        whole = is_column(factor) and factor.expr in spelled
+        text = spelled[factor.expr][0] if whole else restored(factor.expr)
+        return Factor(text, eval_method=factor.eval_method)
+
+    side = replace_names(side, columns, stand_in)
     try:
         parsed = Formula(side, _ordering="none")
     except (FormulaicError, SyntaxError, ValueError) as error:
         reason = str(error).splitlines()[0]
         raise PanelError(
-            f'Cannot read the formula "{formula}": {reason} '
+            f'Cannot read the formula "{formula}": {restored(reason)} '
             "Put names with spaces or symbols in backticks, as in `log gdp`, and code in I()."
         ) from None
     if re.search(r"[-^]|\*\*", side):
-        _refuse_idle_operators(DefaultFormulaParser(include_intercept=False).get_ast(side))
-    return list(parsed)
+        try:
+            _refuse_idle_operators(DefaultFormulaParser(include_intercept=False).get_ast(side))
+        except PanelError as error:
+            raise PanelError(restored(str(error))) from None
+    return [Term(map(as_written, term.factors)) for term in parsed]
 
 
 def _refuse_idle_operators(root: object) -> None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
-from panelcf.panel import variables
+from panelcf.panel.covariates import design
 from panelcf.panel.formula import EffectTerm
 from panelcf.panel.panel import FurtherEffects
 from panelcf.panel.scope import Scope
@@ -22,17 +22,16 @@ _DEPENDENT, _REPEATED = 1e-12, 1e-6
 
 @dataclass(frozen=True)
 class Block:
-    """One term, evaluated: each row's group (-1 if missing) and its (n, k) slope variables."""
+    """One term, evaluated: each row's group (-1 if missing) and its (n, k) slope variables.
+
+    ``missing`` has the rows that lack each of its columns.
+    """
 
     labels: tuple[Hashable, ...]
     group: Ints
     slopes: Floats
     intercept: bool
-
-    @property
-    def missing(self) -> Bools:
-        missing: Bools = (self.group < 0) | np.isnan(self.slopes).any(axis=1)
-        return missing
+    missing: dict[str, Bools]
 
 
 def evaluate(scope: Scope, terms: Sequence[EffectTerm], time: Periods, cells: int) -> list[Block]:
@@ -42,10 +41,11 @@ def evaluate(scope: Scope, terms: Sequence[EffectTerm], time: Periods, cells: in
     scope.replaced[time.labels.name] = pd.Series(axis)
     blocks = []
     for term, group in zip(terms, groups, strict=True):
-        columns = variables.design(scope, term.slopes, cells)
+        columns, missing = design(scope, term.slopes, cells)
         slopes = np.array(list(columns.values())).reshape(len(columns), len(group)).T
         labels = tuple(map(scope.table.label, term.groups))
-        blocks.append(Block(labels, group, slopes, term.intercept))
+        missing |= {str(label): scope.table.column(label).isna().to_numpy() for label in labels}
+        blocks.append(Block(labels, group, slopes, term.intercept, missing))
     del scope.replaced[time.labels.name]
     return blocks
 
@@ -100,9 +100,9 @@ def assemble(
             strata[-1][cells] = group
         for values in [np.ones(len(rows))] * intercept + list(columns.T):
             pieces.append(sparse.csr_array((values, (cells, group)), (n * t, group.max() + 1)))
-    design = sparse.csr_array(sparse.hstack(pieces, format="csr"))
+    joined = sparse.csr_array(sparse.hstack(pieces, format="csr"))
     basis = _orthonormal(np.hstack(trends), False, _REPEATED)
-    return FurtherEffects(unit, time, basis, design, np.array(strata, np.int32).reshape(-1, n, t))
+    return FurtherEffects(unit, time, basis, joined, np.array(strata, np.int32).reshape(-1, n, t))
 
 
 def _orthonormal(columns: Floats, centre: bool, least: float = _DEPENDENT) -> Floats:

@@ -31,11 +31,11 @@ class Table:
             raise PanelError(f'The data have no column "{name}". Did you mean "{found}"?')
         return found
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         names = [*self.frame.columns, *self.frame.index.names]
         if self.loose:
-            return name.casefold() in {str(known).strip().casefold() for known in names}
-        return name in map(str, names)
+            return str(name).casefold() in {str(known).strip().casefold() for known in names}
+        return name in set(map(str, names))
 
     def column(self, name: Hashable) -> pd.Series:
         """Return a column, indexed by row position."""

@@ -44,6 +44,16 @@ def usual_gap(positions: Floats) -> float:
     return float(np.sort(np.diff(positions))[(len(positions) - 2) // 2])
 
 
+def regular_step(positions: Floats) -> float | None:
+    """The gap that most sorted `positions` have, or else one that divides all; None if neither."""
+    if len(positions) < 2:
+        return None
+    gaps, uneven = np.diff(positions), uneven_gaps(positions)
+    if uneven.mean() < 0.5:
+        return float(gaps[~uneven].mean())
+    return float(gaps.min()) if np.allclose(gaps / gaps.min(), np.rint(gaps / gaps.min())) else None
+
+
 def is_even(positions: Any) -> bool:
     """Whether `positions`, in any order, are evenly spaced."""
     return not uneven_gaps(np.unique(positions).astype(float)).any()

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import lapack
 
+from panelcf._memory import require
 from panelcf._text import counted
 from panelcf._types import Bools, Floats
 from panelcf.errors import PanelError
@@ -88,6 +89,7 @@ def candidates(problem: Problem, treated: Bools, settings: Settings) -> list[Est
             f"{counted(n, kind)} and {counted(t, 'period')}, and no treated unit has more than "
             f"{counted(history, 'untreated period')}. Use r={most} or less."
         )
+    _check_memory(sample, ranks[-1])
     models: list[Estimator] = [
         InteractiveEffects(r, settings.ridge) if r else FixedEffects() for r in ranks
     ]
@@ -95,6 +97,13 @@ def candidates(problem: Problem, treated: Bools, settings: Settings) -> list[Est
         noise = _noise(sample) * problem.scale
         models += [InteractiveEffects(r, share * noise) for share in TUNED for r in ranks if r]
     return models
+
+
+def _check_memory(sample: Resample, r: int) -> None:
+    """Newton's method holds several Hessians, with a row for each factor in each period or unit."""
+    n, t = sample.y.shape
+    side = (r + 1) * (min(n, t) if sample.structure.further is None else t)
+    require(40 * side**2 * (r > 0), f"A rank of r={r}", 'Lower r, or use method="mc".')
 
 
 def _noise(sample: Resample) -> float:

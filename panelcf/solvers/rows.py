@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from panelcf._memory import require
 from panelcf._types import Floats
 
 # Keeps a row with fewer cells than coefficients solvable. Its leverage then comes out near the
@@ -32,6 +33,8 @@ class RowRegressions:
         self.first_factor = known.shape[1]
         self.basis = np.concatenate([known, factors], axis=1)
         t, k = self.basis.shape
+        size = 24 * k * k * (len(weight) + t)
+        require(size, f"A model with {k:,} coefficients for each unit", "Lower r, or raise lam.")
         self._pairs = (self.basis.T[:, None] * self.basis.T).reshape(k * k, t)
         gram = (self._pairs @ weight.T).reshape(k, k, len(weight))
         self._jitter = np.multiply.outer(self._pairs[:: k + 1].sum(1), weight @ np.ones(t))

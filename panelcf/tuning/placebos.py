@@ -114,7 +114,7 @@ def deal(
     weight[(fitted & (shares == 0)).sum(axis=1) < min_t0] = 0
     fold = np.empty(len(y), dtype=np.intp)
     fold[np.lexsort((rng.random(len(y)), own, weight == 0))] = np.arange(len(y)) % folds
-    for hand in fold == np.arange(folds)[:, None]:
+    for hand in (fold == one for one in range(min(folds, len(y)))):
         # A period with nothing left to fit could not be predicted by any model.
         left = fitted & ~((shares > 0) & (hand & (weight > 0))[:, None])
         shares[hand] *= left.any(axis=0)

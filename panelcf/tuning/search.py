@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from panelcf._memory import require
 from panelcf._parallel import Execution, run
 from panelcf._types import Floats
 from panelcf.errors import PanelError
@@ -37,8 +38,10 @@ def cross_validate(
     paths: Sequence[Sequence[Estimator]], folds: Folds, stopping: Stopping, execution: Execution
 ) -> Scores:
     """Choose within each path, which runs from simple to complex, then between the paths."""
+    count = folds.cv.folds or 0
+    require(count * (200 + 16 * sum(map(len, paths))), f"{count:,} folds", "Use fewer.")
     task = partial(_score_fold, paths, folds, stopping.relaxed())
-    scores = np.array(run(task, range(folds.cv.folds or 0), execution, "Cross-validation"))
+    scores = np.array(run(task, range(count), execution, "Cross-validation"))
     scores = scores[np.isfinite(scores).any(axis=1)]
     if len(scores) < 2 or not np.isfinite(scores).all(axis=0).any():
         raise PanelError(

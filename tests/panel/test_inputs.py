@@ -6,7 +6,6 @@ import pytest
 from support import FORMULA, INDEX, fit, make_panel
 
 from panelcf import PanelError, fect
-from panelcf.panel import limits
 
 pl, pa = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
 DATA = make_panel(missing=0.05, reversals=True)
@@ -203,9 +202,3 @@ def test_a_covariate_with_too_many_levels_is_refused(term):
     data = data.assign(code=data.index, name=[f"n{row}" for row in data.index])
     with pytest.raises(PanelError, match='36,000 columns.*after "\\|"'):
         fit(data, f"y ~ d + {term}")
-
-
-def test_a_full_panel_beyond_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(limits, "memory", lambda: 50_000)
-    with pytest.raises(PanelError, match="GiB of memory"):
-        fit(DATA)

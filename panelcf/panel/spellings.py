@@ -1,0 +1,73 @@
+"""Notes on ids and groups that are probably not what the user meant."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from panelcf._text import counted, quoted
+from panelcf._types import Ints
+from panelcf.errors import Note, PanelWarning
+
+# Whole numbers with more levels than this, or fractions with more, are seldom groups.
+_MANY_WHOLE, _MANY_FRACTIONS = 100, 10
+
+
+def about_twins(
+    column: Hashable, codes: Ints, labels: pd.Index, period: Ints | None = None
+) -> Iterator[Note]:
+    """Name labels that differ only in case, spacing, a trailing point or character width.
+
+    With ``period``, those that mostly have rows in the same periods are two real units.
+    """
+    if labels.dtype.kind not in "OU":
+        return
+    text = pd.Series([str(label) for label in labels.tolist()], dtype=object)
+    keys = (
+        text.str.normalize("NFKC")
+        .str.casefold()
+        .str.replace("[\\s\u200b-\u200d\ufeff]", "", regex=True)
+    )
+    keys = keys.str.rstrip(".")
+    alike = keys.duplicated(keep=False).to_numpy()
+    if period is not None and alike.any():
+        rows = np.flatnonzero((codes >= 0) & alike[codes])
+        key = pd.factorize(keys)[0]
+        cells = pd.DataFrame({"key": key[codes[rows]], "period": period[rows]})
+        shared = cells.duplicated(keep=False).groupby(codes[rows]).mean()
+        alike = np.isin(key, key[shared.index[shared <= 0.5]])
+    if alike.any():
+        sets = [one.index for _, one in keys[alike].groupby(keys[alike], sort=False)]
+        shown = "; ".join(" and ".join(map(quoted, labels[one])) for one in sets[:5])
+        yield Note(
+            f'"{column}" has {counted(len(sets), "value")} written in more than one way: {shown}'
+            f"{'; ...' * (len(sets) > 5)}. Each spelling counts as a separate one. If they are the "
+            "same, correct the data.",
+            PanelWarning,
+        )
+
+
+def about_continuous(
+    column: Hashable, values: pd.Series, unit: Ints, period: Ints
+) -> Iterator[Note]:
+    """Question a column after ``|`` that looks like a measurement."""
+    if values.dtype.kind not in "iuf":
+        return
+    known = values.notna().to_numpy()
+    frame = pd.DataFrame(
+        {"value": values.to_numpy()[known], "unit": unit[known], "period": period[known]}
+    )
+    levels, whole = frame["value"].nunique(), bool((frame["value"] % 1 == 0).all())
+    if levels <= (_MANY_WHOLE if whole else _MANY_FRACTIONS):
+        return
+    by_period, by_unit = (
+        len(frame[["value", key]].drop_duplicates()) for key in ("period", "unit")
+    )
+    one_period_each = by_period == levels and levels < len(frame) / 2
+    steady = by_unit < len(frame) / 2
+    if not (one_period_each or (whole and steady)):
+        yield Note(
+            f'"{column}" after "|" gets a fixed effect for each of its {levels:,} values, but it '
+            f'looks continuous. For one slope, put it before "|", as in "+ {column}".',
+            PanelWarning,
+        )
