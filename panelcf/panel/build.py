@@ -11,7 +11,7 @@ import pandas as pd
 from panelcf._text import listed
 from panelcf._types import Bools, Floats
 from panelcf.errors import Note, PanelError
-from panelcf.panel import dating, further, spellings, variables
+from panelcf.panel import dating, doubts, further, variables
 from panelcf.panel.borrowed import Borrowed
 from panelcf.panel.covariates import design
 from panelcf.panel.events import event_times
@@ -164,13 +164,13 @@ def _about_ids(
     scope: Scope, layout: Layout, columns: Columns, blocks: list[further.Block]
 ) -> Iterator[Note]:
     period, table = layout.time.codes, scope.table
-    yield from spellings.about_twins(layout.names[0], layout.unit, layout.units, period)
+    yield from doubts.about_twins(layout.names[0], layout.unit, layout.units, period)
     groups = [label for block in blocks for label in block.labels]
     named = groups if columns.cluster is None else [*groups, table.label(columns.cluster)]
     for label in dict.fromkeys(one for one in named if one not in layout.names):
-        yield from spellings.about_twins(label, *factorize(table.column(label)))
+        yield from doubts.about_twins(label, *factorize(table.column(label)))
         if label in groups:
-            yield from spellings.about_continuous(
+            yield from doubts.about_continuous(
                 label, scope.column(str(label)), layout.unit, period
             )
 

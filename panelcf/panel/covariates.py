@@ -33,10 +33,8 @@ class _Ready:
     values: Any
     missing: Bools
     width: int
-
-    @property
-    def plain(self) -> bool:
-        return isinstance(self.values, pd.Series) and self.values.dtype.kind == "f"
+    #: Whether it is one column of numbers already.
+    plain: bool = False
 
 
 def design(
@@ -49,7 +47,8 @@ def design(
     widths = {name(t): math.prod(ready[f].width for f in t.factors if f in ready) for t in terms}
     if terms:
         limits.check_covariates(sum(widths.values()), max(widths, key=widths.__getitem__), cells)
-    if all(len(term.factors) == 1 and ready[term.factors[0]].plain for term in terms):
+    plain = {factor for factor, one in ready.items() if one.plain}
+    if all(len(term.factors) == 1 and term.factors[0] in plain for term in terms):
         columns = {factor.expr: one.values for factor, one in ready.items()}
     else:
         columns = _materialise(terms, ready, len(scope.unit))
@@ -73,7 +72,7 @@ def _prepare(scope: Scope, factor: Factor) -> _Ready:
         return _Ready(value, np.asarray(pd.isna(grid).any(axis=1)), grid.shape[1])
     if value.dtype.kind in "iufb":
         real = pd.Series(numbers(scope, value, f'The covariate "{factor.expr}"'), copy=False)
-        return _Ready(real, real.isna().to_numpy(), 1)
+        return _Ready(real, real.isna().to_numpy(), 1, plain=True)
     if value.dtype.kind != "O":
         raise PanelError(
             f'The covariate "{factor.expr}" holds values of type {value.dtype}. '

@@ -95,7 +95,7 @@ def _extended(scope: Scope, source: Hashable, unit: Ints, period: Ints) -> pd.Se
     # A date that only the treated have is the unit's, even if all of them share it.
     for key, wanted in keys[::-1] if values.hasnans else keys:
         if (row := _by(values, key)) is not None:
-            return values.iloc[np.r_[:n, row[wanted]]].reset_index(drop=True)
+            return values.take(np.r_[:n, row[wanted]]).reset_index(drop=True)
     if (numbers := scope.column(str(source))).dtype.kind in "iuf":
         for clock in (time.positions, np.arange(len(time.positions))):
             start = (numbers - clock[time.codes]).round(9)

@@ -25,6 +25,7 @@ def data():
         "kind + flag",
         "C(kind, Treatment('mid')) * x1",
         "C(kind, Sum)",
+        "C(np.round(w))",
         "x1:kind",
         "(x1 + x2 + w)**2",
         "bs(x1, df=5)",
