@@ -1,8 +1,13 @@
 """Find a verified copy of a data file: in the user's folder, in the cache or by download."""
 
+import atexit
+import functools
 import hashlib
 import logging
 import os
+import shutil
+import tempfile
+import time
 from pathlib import Path
 
 from panelcf.errors import PanelError
@@ -11,6 +16,8 @@ BASE_URL = (
     "https://raw.githubusercontent.com/xuyiqing/fect/e4971957cbf32bf8f8d11b57085eb6bd366e187f/data/"
 )
 TIMEOUT_SECONDS = 30.0
+# The wait before each further attempt.
+PAUSES_SECONDS = (1.0, 3.0)
 
 
 def fetch(filename: str, sha256: str) -> Path:
@@ -22,7 +29,7 @@ def fetch(filename: str, sha256: str) -> Path:
         return folder / filename
 
     try:
-        return _retrieve(filename, sha256)
+        return _download(filename, sha256)
     # The errors of requests are OSErrors; pooch reports a wrong checksum as a ValueError.
     except (OSError, ValueError) as error:
         reason = str(error) if isinstance(error, OSError) else "its SHA-256 checksum is wrong"
@@ -58,8 +65,40 @@ def _cache() -> Path:
     return Path(pooch.os_cache("panelcf"))
 
 
-def _retrieve(filename: str, sha256: str) -> Path:
-    """The cached file, downloaded first if it is absent or damaged."""
+@functools.cache
+def _scratch() -> Path:
+    """A folder that stands in for the cache until Python exits."""
+    folder = tempfile.mkdtemp(prefix="panelcf-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def _download(filename: str, sha256: str) -> Path:
+    """Try again after a failure that may pass."""
+    for pause in PAUSES_SECONDS:
+        try:
+            return _attempt(filename, sha256)
+        except (OSError, ValueError) as error:
+            status = getattr(getattr(error, "response", None), "status_code", 500)
+            if 400 <= status < 500 and status not in (408, 429):
+                raise
+        time.sleep(pause)
+    return _attempt(filename, sha256)
+
+
+def _attempt(filename: str, sha256: str) -> Path:
+    import requests
+
+    try:
+        return _retrieve(filename, sha256, _cache())
+    except requests.RequestException:
+        raise
+    except OSError:
+        return _retrieve(filename, sha256, _scratch())
+
+
+def _retrieve(filename: str, sha256: str, folder: Path) -> Path:
+    """The file in `folder`, downloaded first if it is absent or damaged."""
     import pooch
 
     # pooch announces each download on stderr, through a logger that other packages share.
@@ -73,7 +112,7 @@ def _retrieve(filename: str, sha256: str) -> Path:
             BASE_URL + filename,
             known_hash=f"sha256:{sha256}",
             fname=filename,
-            path=_cache(),
+            path=folder,
             downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS),
         )
     finally:

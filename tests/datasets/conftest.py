@@ -12,6 +12,9 @@ class Handler(BaseHTTPRequestHandler):
         server = self.server
         server.requests.append(self.path)
         body = server.files.get(self.path.lstrip("/"))
+        if server.busy:
+            self.send_error(server.busy.pop())
+            return
         if body is None:
             self.send_error(404)
             return
@@ -40,6 +43,8 @@ def server(cache, monkeypatch):
     """A loopback server in place of the real address, so that no test here can reach that."""
     with HTTPServer(("127.0.0.1", 0), Handler) as httpd:
         httpd.files, httpd.requests, httpd.fault = {}, [], None
+        httpd.busy = []
+        monkeypatch.setattr(download, "PAUSES_SECONDS", (0, 0))
         httpd.released = threading.Event()
         monkeypatch.setattr(download, "BASE_URL", f"http://127.0.0.1:{httpd.server_port}/")
         monkeypatch.setenv("no_proxy", "127.0.0.1")

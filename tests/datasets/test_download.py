@@ -77,6 +77,15 @@ def test_a_file_gone_from_the_server(server):
     server.files.clear()
     with pytest.raises(PanelError, match="404"):
         fetch()
+    assert len(server.requests) == 1
+
+
+def test_a_busy_server_is_asked_three_times(server):
+    server.busy = [503, 429, 500, 502, 503]
+    with pytest.raises(PanelError, match="500"):
+        fetch()
+    assert fetch().read_bytes() == BODY
+    assert len(server.requests) == 6
 
 
 def test_a_damaged_cache_is_repaired():
@@ -84,10 +93,10 @@ def test_a_damaged_cache_is_repaired():
     assert fetch().read_bytes() == BODY
 
 
-def test_an_unusable_cache_points_to_the_variable(cache):
+def test_an_unusable_cache_is_done_without(server, cache):
     cache.parent.write_text("a file in the way")
-    with pytest.raises(PanelError, match="PANELCF_DATA"):
-        fetch()
+    assert fetch().read_bytes() == fetch().read_bytes() == BODY
+    assert len(server.requests) == 1
 
 
 def test_offline_says_which_file_to_put_where(offline, cache):
