@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from panelcf._types import Bools, Ints
 from panelcf.errors import PanelError, warn
-from panelcf.reading import numerals
+from panelcf.reading import numerals, spellings
 from panelcf.reading.markers import MISSING_TEXT, MISSING_VALUE
 
 _CODE = re.compile(r"[A-Z]{2,5}|[A-Za-z]*[_ ]?\d+[A-Z]?")
@@ -107,14 +107,17 @@ def type_columns(
     for column in columns:
         if isinstance(column, TextColumn) and len(column.marks) == 1:
             seen |= column.marks
-    typed = {
-        at: _Typing(name, column, lines, conventions).values(seen)
-        if isinstance(column, TextColumn)
-        else column
-        for at, (name, column) in enumerate(zip(names, columns, strict=True))
-    }
+    typed: dict[int, Any] = dict(enumerate(columns))
+    spelled = {}
+    for at, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if isinstance(column, TextColumn):
+            typed[at], decimal = _Typing(name, column, lines, conventions, at).values(seen)
+            if decimal is not None:
+                spelled[name] = decimal
     frame = pd.DataFrame(typed, copy=False)
     frame.columns = pd.Index(names)
+    if spelled:
+        frame.attrs[spellings.MARKS] = spelled
     return frame
 
 
@@ -126,20 +129,32 @@ class _Typing:
     column: TextColumn
     lines: Ints
     conventions: Conventions
+    position: int
 
-    def values(self, seen: set[str]) -> Any:
+    def values(self, seen: set[str]) -> tuple[Any, str | None]:
+        """The values and, if they are numbers kept as text, their decimal mark."""
         column = self.column
         if not column.present:
-            return np.full(len(column.codes), np.nan)
+            return np.full(len(column.codes), np.nan), None
         if all(text.lower() in ("true", "false") for text in column.present):
-            return self._spread(np.array([text.lower() == "true" for text in column.present]))
+            return self._spread(np.array([text.lower() == "true" for text in column.present])), None
         if numerals.has_padding(column.present):
-            return self._text()
+            return self._text(), None
         if not column.marks:
             self._warn_if_mostly_numbers()
-            return self._text()
-        numbers = numerals.to_numbers(column.numerals, self._decimal(seen))
-        return self._text() if numbers is None else self._spread(numbers)
+            return self._text(), None
+        decimal = self._decimal(seen)
+        numbers = numerals.to_numbers(column.numerals, decimal)
+        if numbers is None:
+            return self._text(), None
+        values = self._spread(numbers)
+        if spellings.collide(column.numerals, numbers) and spellings.may_be_ids(
+            values, self.position
+        ):
+            spelled = dict(zip(column.present, column.numerals, strict=True))
+            texts = pd.Series([spelled.get(text, np.nan) for text in column.texts])
+            return texts.array.take(column.codes), decimal
+        return values, None
 
     def _decimal(self, seen: set[str]) -> str:
         column, chosen = self.column, self.conventions.decimal

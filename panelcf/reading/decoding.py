@@ -1,9 +1,11 @@
-"""Bring the bytes of a text file to UTF-8 with plain line ends."""
+"""Decode text: a whole text file, or the strings in a binary file."""
 
 import codecs
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 
-from panelcf.errors import PanelError
+from panelcf.errors import PanelError, warn
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -17,6 +19,43 @@ _MARKS = (
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
+_WINDOWS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
+
+
+class Strings:
+    """Decodes the strings of a file that may not know its own encoding, or may mix two."""
+
+    def __init__(self, encoding: str | None) -> None:
+        self._encoding = encoding
+        self._doubtful: set[str] = set()
+
+    def decode(self, raw: bytes, declared: str | None = None, sure: bool = False) -> str:
+        """Try the user's encoding, the file's, UTF-8 and Western European, in this order.
+
+        If the file is `sure` of this string's encoding, that comes first.
+        """
+        if raw.isascii():
+            return raw.decode()
+        for encoding in (declared if sure else None, self._encoding, declared, "utf-8"):
+            if encoding is not None:
+                with suppress(UnicodeError, LookupError):
+                    return raw.decode(encoding)
+        # Every byte gets a character of its own, so distinct ids stay distinct.
+        text = raw.decode("latin-1").translate(_WINDOWS)
+        if self._encoding is not None or _NOT_WESTERN.search(raw):
+            self._doubtful.add(text)
+        return text
+
+    def warn_of(self, texts: Iterable[object]) -> None:
+        """Warn if the encoding of one of `texts` was a poor guess."""
+        doubtful = (text for text in texts if isinstance(text, str) and text in self._doubtful)
+        if self._doubtful and (text := next(doubtful, None)):
+            warn(
+                f'Text such as "{text[:40]}" is not {self._encoding or "UTF-8"}, and was read as '
+                "Western European. If it looks wrong, name its encoding, as in "
+                'read_panel(path, encoding="cp1251").'
+            )
+
 
 def to_utf8(data: bytes, encoding: str | None) -> bytes:
     """Re-encode `data`, without byte-order mark, padding NULs or carriage returns."""
@@ -25,7 +64,7 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
         data = _decode(data, encoding).encode()
     elif _CONTROL.search(data[:4096]):
         raise PanelError(
-            "The file is not text, nor a Stata, Excel, Parquet, R or SPSS file. "
+            "The file is not text, nor a Stata, Excel, Parquet, R, SAS or SPSS file. "
             "Save it in one of these formats, or pass a DataFrame."
         )
     elif not data.isascii():

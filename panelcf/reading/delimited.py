@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from panelcf.errors import PanelError
+from panelcf.reading.capacity import require_cells
 from panelcf.reading.clutter import to_frame
 from panelcf.reading.column_types import Column, Conventions, TextColumn
 from panelcf.reading.decoding import to_utf8
@@ -19,6 +20,7 @@ from panelcf.reading.layout import HEAD_ROWS, filled, find_header
 from panelcf.reading.markers import MISSING_VALUE
 from panelcf.reading.numerals import decimal_marks
 from panelcf.reading.read_options import ReadOptions
+from panelcf.reading.spellings import may_be_ids
 
 # Ties go to the earlier one, since commas also occur in numbers and names.
 _SEPARATORS = "\t;|,"
@@ -166,30 +168,42 @@ def _parse_fast(body: bytes, separator: str, width: int, floats: list[int]) -> l
     """Parse in C. Columns that may be ids stay text, since a number would forget their zeros."""
     types: Any = {at: np.float64 if at in floats else object for at in range(width)}
     missing: Any = {at: sorted(MISSING_VALUE) for at in floats}
-    try:
-        frame = pd.read_csv(
+
+    def parse(**how: Any) -> Any:
+        return pd.read_csv(
             io.BytesIO(body),
             sep=separator,
             header=None,
-            dtype=types,
-            na_values=missing,
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-            **_EXACT,
+            **how,
         )
-    except ValueError:
+
+    try:
+        frame = parse(dtype=types, na_values=missing, **_EXACT)
+    except ValueError as error:
+        if "out of memory" in str(error):
+            raise MemoryError from None
         return _parse_fast(body, separator, width, []) if floats else None
     if frame.shape != (body.count(b"\n"), width):
         return None
     arrays = (frame[at].to_numpy() for at in range(width))
-    return [a.copy() if at in floats else TextColumn.of(a) for at, a in enumerate(arrays)]
+    columns = [a.copy() if at in floats else TextColumn.of(a) for at, a in enumerate(arrays)]
+    if doubtful := [at for at in floats if may_be_ids(frame[at], at)]:
+        for at, texts in parse(dtype=object, usecols=doubtful).items():
+            column = TextColumn.of(texts.to_numpy())
+            # The spelling matters only if there are more spellings than numbers.
+            if len(column.present) > frame[at].nunique():
+                columns[at] = column
+    return columns
 
 
 def _parse_by_line(
     body: bytes, separator: str, width: int, before: int
 ) -> tuple[list[Column], list[int]]:
     """Parse a file with blank lines, notes or mistakes, keeping track of line numbers."""
+    require_cells(body.count(b"\n"), width, 70)
     cells: list[str] = []
     lines: list[int] = []
     note = None

@@ -1,15 +1,9 @@
 """Open a data file and hand it to the reader for its format."""
 
-import bz2
 import difflib
-import gzip
-import io
-import lzma
 import os
 import re
-import zipfile
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from panelcf.errors import PanelError, PanelWarning
+from panelcf.reading import capacity
+from panelcf.reading.archives import unpack
 from panelcf.reading.arrow import read_feather, read_parquet
 from panelcf.reading.delimited import read_delimited
-from panelcf.reading.read_options import ReadOptions, choose
+from panelcf.reading.read_options import ReadOptions
 from panelcf.reading.rfiles import read_r
 from panelcf.reading.spreadsheet import read_spreadsheet
-from panelcf.reading.statistical import read_spss, read_stata
+from panelcf.reading.stata import read_stata
+from panelcf.reading.statistical import read_sas, read_spss, read_transport
 
 
 class _Format(NamedTuple):
@@ -34,12 +31,19 @@ class _Format(NamedTuple):
 
 # The first bytes decide, because exports often carry the wrong extension.
 _FORMATS = (
-    _Format("a Stata file", read_stata, rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"),
+    _Format("a Stata file", read_stata, rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01", ("encoding",)),
     _Format("a Parquet file", read_parquet, rb"PAR1[\x00-\x1f]"),
     _Format("a Feather file", read_feather, rb"ARROW1\x00"),
     _Format("an SPSS file", read_spss, rb"\$FL[23]", ("encoding",)),
+    _Format("a SAS file", read_sas, rb"\x00{12}\xc2\xea\x81\x60", ("encoding",)),
     _Format(
-        "an R file", read_r, rb"RD[XA][23]\r?\n|X\n\x00|A\r?\n[23]\r?\n", ("table", "encoding")
+        "a SAS transport file", read_transport, rb"HEADER RECORD\*{7}LIB", ("table", "encoding")
+    ),
+    _Format(
+        "an R file",
+        read_r,
+        rb"RD[XAB][23]\r?\n|[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n",
+        ("table", "encoding"),
     ),
     _Format(
         "a workbook",
@@ -49,13 +53,30 @@ _FORMATS = (
     ),
     _Format("a text file", read_delimited, b"", ("encoding", "separator", "decimal", "header_row")),
 )
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh\d1AY": bz2.decompress,
-    rb"\xfd7zXZ": lzma.decompress,
+_BINARY_SUFFIXES = {
+    ".dta",
+    ".xlsx",
+    ".xlsm",
+    ".ods",
+    ".parquet",
+    ".rds",
+    ".rda",
+    ".rdata",
+    ".sav",
+    ".zsav",
+    ".sas7bdat",
+    ".xpt",
 }
-_BINARY_SUFFIXES = {".dta", ".xlsx", ".xlsm", ".ods", ".parquet", ".rds", ".rda", ".rdata", ".sav"}
-_OTHER_SUFFIXES = {".json", ".jsonl", ".html", ".xml", ".pkl", ".sas7bdat", ".xpt", ".tar", ".zst"}
+_OTHER_SUFFIXES = {".json", ".jsonl", ".html", ".xml", ".pkl", ".tar", ".zst"}
+_OTHER_CONTENT = {
+    "HTML or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)\b",
+    "a tar archive": rb"(?s).{257}ustar[\x00 ]",
+    "a 7z archive": rb"7z\xbc\xaf",
+    "a RAR archive": rb"Rar!\x1a",
+    "a Zstandard archive": rb"\x28\xb5\x2f\xfd",
+    "in SAS's CPORT format": rb"\*\*COMPRESSED\*\*|LIB CONTROL",
+    "in the first version of Feather": rb"FEA1\x00",
+}
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 
 
@@ -71,9 +92,9 @@ def read_panel(
 ) -> pd.DataFrame:
     """Read a local data file into a DataFrame.
 
-    Delimited text, Stata, Excel, Parquet, Feather, R and SPSS files are recognised by their
-    content, also inside gzip, bzip2, xz or zip. The options are needed only where a file can be
-    read in two ways, and the error then names the one to give.
+    Delimited text, Stata, Excel, Parquet, Feather, R, SAS and SPSS files are recognised by
+    their content, also inside gzip, bzip2, xz or zip. The options are needed only where a file can
+    be read in two ways, and the error then names the one to give.
 
     Parameters
     ----------
@@ -82,9 +103,9 @@ def read_panel(
     sheet : str, optional
         The sheet of a workbook that has several tables.
     table : str, optional
-        The data frame in an R file, or the file in a zip archive, that has several.
+        The data set in an R or SAS transport file, or the file in a zip archive, that has several.
     encoding : str, optional
-        The encoding of a text, R or SPSS file, such as ``"cp1251"``.
+        The encoding of a text, Stata, R, SAS or SPSS file, such as ``"cp1251"``.
     separator : str, optional
         The character between the fields of a text file. ``" "`` means any run of spaces.
     decimal : {".", ","}, optional
@@ -96,22 +117,23 @@ def read_panel(
     -------
     pandas.DataFrame
         Numbers are 64 bits wide. Labelled Stata and SPSS columns hold their numbers. Ids with
-        leading zeros are text.
+        leading zeros are text, and so are ids such as 1.1 and 1.10 that are one number.
 
     Raises
     ------
     PanelError
-        If the file is absent, damaged or ambiguous, or its reader is not installed.
+        If the file is absent, damaged, ambiguous or too large for memory, or its reader is not
+        installed.
     """
     options = ReadOptions(sheet, table, encoding, separator, decimal, header_row)
     file = _locate(path)
     kind = "a compressed file"
     try:
-        data, options = _unpack(file.read_bytes(), options)
+        data, options = unpack(file, options)
         form = next(form for form in _FORMATS if re.match(form.signature, data))
         kind = form.kind
         if form.read is read_delimited:
-            _refuse_other_formats(file)
+            _refuse_other_formats(file, data)
         options.allow_only(form.options, kind)
         return _widen(form.read(data, options))
     except PanelError as error:
@@ -121,13 +143,20 @@ def read_panel(
             f"{file.name}: Permission to read the file was denied. If another program has it "
             "open, close it there."
         ) from error
-    except (MemoryError, PanelWarning):
+    except MemoryError:
+        raise PanelError(
+            f"{file.name}: The data do not fit in the memory that is left. {capacity.CURE}"
+        ) from None
+    except PanelWarning:
         raise
-    except Exception as error:
-        # Each library has its own exceptions for a damaged file, with no common base.
+    except BaseException as error:
+        # The libraries' exceptions have no common base, and a panic in Rust is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         raise PanelError(
             f"{file.name}: The file cannot be read as {kind} ({error}). "
-            "It may be damaged or cut short; save or download it again."
+            "If the program that wrote it can open it, save it from there as CSV. If not, it may "
+            "have been cut short; copy or download it again."
         ) from error
 
 
@@ -150,23 +179,13 @@ def _locate(path: object) -> Path:
     return file
 
 
-def _unpack(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions]:
-    """Undo any compression. Choosing a member of an archive uses up the option `table`."""
-    if data.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            names = archive.namelist()
-            if "[Content_Types].xml" in names or "mimetype" in names:
-                return data, options
-            members = [n for n in names if not re.search(r"/$|^__MACOSX/|(^|/)\.[^/]*$", n)]
-            data = archive.read(choose(members, options.table, "table"))
-        options = replace(options, table=None)
-    for signature, decompress in _COMPRESSIONS.items():
+def _refuse_other_formats(file: Path, data: bytes) -> None:
+    for kind, signature in _OTHER_CONTENT.items():
         if re.match(signature, data):
-            return decompress(data), options
-    return data, options
-
-
-def _refuse_other_formats(file: Path) -> None:
+            raise PanelError(
+                f"The content is {kind}, which is not supported. Open it in a program that reads "
+                "it, and save the table as CSV."
+            )
     suffix = file.suffix.lower()
     if suffix in _BINARY_SUFFIXES:
         raise PanelError(

@@ -1,12 +1,13 @@
 """Turn any supported table into a pandas DataFrame."""
 
 import os
+import sys
 from typing import Any
 
 import pandas as pd
 
 from panelcf.errors import PanelError
-from panelcf.reading.arrow import to_pandas
+from panelcf.reading.arrow import from_arrow, from_polars, simplify
 from panelcf.reading.files import read_panel
 from panelcf.reading.optional import require
 
@@ -14,12 +15,15 @@ from panelcf.reading.optional import require
 def as_frame(data: object) -> pd.DataFrame:
     """Return a pandas, polars or pyarrow table, or the file at a path, as a pandas DataFrame.
 
-    A pandas DataFrame is returned itself, so the caller must not modify the result.
+    A pandas DataFrame may be returned itself, so the caller must not modify the result.
     """
     if isinstance(data, pd.DataFrame):
-        return data
+        return simplify(data)
     if isinstance(data, str | os.PathLike):
         return read_panel(data)
+    arrow = sys.modules.get("pyarrow")
+    if arrow is not None and isinstance(data, arrow.Table | arrow.RecordBatch):
+        return from_arrow(arrow.table(data))
 
     import narwhals as nw
 
@@ -37,4 +41,7 @@ def as_frame(data: object) -> pd.DataFrame:
         )
     if table.implementation.is_polars():
         require("pyarrow", "polars tables")
-    return to_pandas(table)
+        return from_polars(table.to_native())
+    if table.implementation.is_pyarrow():
+        return from_arrow(table.to_arrow())
+    return simplify(table.to_pandas())

@@ -16,16 +16,31 @@ from panelcf.reading.markers import MISSING_VALUE
 from panelcf.reading.numerals import fits_float, is_ambiguous
 from panelcf.reading.optional import require
 from panelcf.reading.read_options import ReadOptions, choose
+from panelcf.reading.workbooks import Outline
+
+_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 
 
 def read_spreadsheet(data: bytes, options: ReadOptions) -> pd.DataFrame:
     """Read one sheet from the bytes of a workbook."""
     calamine = require("python_calamine", "Excel files")
-    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-    names = book.sheet_names
+    outline = Outline(data)
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+    except calamine.CalamineError as error:
+        if isinstance(error, calamine.PasswordError) or _ENCRYPTED in data:
+            raise PanelError("The workbook has a password. Save a copy without one.") from None
+        raise
+
+    def load(name: str) -> Any:
+        outline.require_room(name)
+        return book.get_sheet_by_name(name)
+
+    worksheet = calamine.SheetTypeEnum.WorkSheet
+    names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == worksheet]
     if options.sheet is None and len(names) > 1:
-        names = [name for name in names if _holds_table(book.get_sheet_by_name(name))]
-    sheet = book.get_sheet_by_name(choose(names, options.sheet, "sheet"))
+        names = [name for name in names if _holds_table(load(name))]
+    sheet = load(choose(names, options.sheet, "sheet"))
     rows = sheet.to_python(skip_empty_area=False)
 
     head = [list(map(_as_text, row)) for row in rows[: HEAD_ROWS + (options.header_row or 0)]]
@@ -33,10 +48,9 @@ def read_spreadsheet(data: bytes, options: ReadOptions) -> pd.DataFrame:
     if at + 1 == len(rows):
         raise PanelError("The sheet has column names but no rows of data. Choose another sheet.")
     # A unit's name merged down its rows is stored in the first of them only.
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or outline.merged(sheet.name):
         if top > at and left < len(head[at]):
-            for row in rows[top + 1 : bottom + 1]:
-                row[left] = rows[top][left]
+            _fill_down(rows, top, bottom, left)
 
     columns = [_column(cells) for cells in zip(*rows[at + 1 :], strict=True)]
     lines = np.arange(at + 2, len(rows) + 1)
@@ -47,6 +61,15 @@ def read_spreadsheet(data: bytes, options: ReadOptions) -> pd.DataFrame:
         if values.dtype.kind == "f" and fits_float(values) and (values % 1 == 0).all():
             frame.isetitem(position, values.astype(np.int64))
     return frame
+
+
+def _fill_down(rows: list[list[Any]], top: int, bottom: int, column: int) -> None:
+    """No value is overwritten, since pandas writes .ods ranges that run on into the next."""
+    for at in range(top + 1, min(bottom + 1, len(rows))):
+        if rows[at][column] not in ("", rows[top][column]):
+            break
+        if any(cell != "" for cell in rows[at]):
+            rows[at][column] = rows[top][column]
 
 
 def _holds_table(sheet: Any) -> bool:

@@ -1,12 +1,13 @@
 import datetime as dt
 import struct
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from panelcf.errors import PanelError
+from panelcf.errors import PanelError, PanelWarning
 from panelcf.reading import as_treatment, order_periods, read_panel
 
 PANEL = pd.DataFrame(
@@ -86,12 +87,14 @@ def test_arrow_files(tmp_path, name):
     assert_is_panel(read_panel(tmp_path / name))
 
 
-def test_spss(tmp_path):
+@pytest.mark.parametrize("compress", [False, True], ids=["sav", "zsav"])
+def test_spss(tmp_path, compress):
     pyreadstat = pytest.importorskip("pyreadstat")
     path = tmp_path / "panel.sav"
     pyreadstat.write_sav(
         PANEL.fillna(-99).assign(day=dt.date(2001, 4, 1), quarter=dt.date(2001, 4, 1)),
         str(path),
+        compress=compress,
         variable_value_labels={"d": {0: "Direct", 1: "Indirect"}},
         missing_ranges={"y": [-99]},
         variable_format={"quarter": "QYR8"},
@@ -103,7 +106,6 @@ def test_spss(tmp_path):
 
 @pytest.fixture
 def book():
-    pytest.importorskip("python_calamine")
     return pytest.importorskip("openpyxl").Workbook()
 
 
@@ -140,93 +142,10 @@ def test_excel_with_two_tables_needs_the_sheet(tmp_path, book):
     assert row == ["Second", pd.Timestamp("2001-01-31"), True]
 
 
-def r_object(values, **attributes):
-    """A vector in R's serialization format."""
-    first = values[0]
-    if isinstance(first, bytes):
-        kind, body = 19, b"".join(values)
-    elif isinstance(first, str):
-        kind, body = 16, b"".join(map(r_string, values))
-    elif isinstance(first, int):
-        kind, body = 13, struct.pack(f">{len(values)}i", *values)
-    else:
-        kind, body = 14, struct.pack(f">{len(values)}d", *values)
-    flags = kind | 0x200 * bool(attributes) | 0x100 * ("class_" in attributes)
-    pairs = {name.rstrip("_").replace("_", "."): r_object(v) for name, v in attributes.items()}
-    return struct.pack(">ii", flags, len(values)) + body + (r_pairs(pairs) if pairs else b"")
-
-
-def r_string(text):
-    if text is None:
-        return struct.pack(">ii", 9, -1)
-    return struct.pack(">ii", 0x8009, len(text.encode())) + text.encode()
-
-
-def r_pairs(pairs):
-    cells = (struct.pack(">ii", 0x402, 1) + r_string(name) + value for name, value in pairs.items())
-    return b"".join(cells) + struct.pack(">i", 254)
-
-
-def r_tibble(names, columns):
-    classes = ["tbl_df", "tbl", "data.frame"]
-    return r_object(columns, names=names, class_=classes, row_names=[R_NA, -2])
-
-
-R_NA = -(2**31)
-R_HEADER = b"X\n" + struct.pack(">iii", 2, 0x40300, 0x20300)
-
-
-def test_r_column_classes(tmp_path):
-    pytest.importorskip("rdata")
-    long_id = struct.unpack("d", struct.pack("q", 2**53 + 1))[0]
-    missing = struct.unpack(">d", bytes.fromhex("7ff00000000007a2"))[0]
-    columns = {
-        "text": (r_object(["NA", None]), "NA"),
-        "count": (r_object([3, R_NA]), 3),
-        "real": (r_object([0.1, missing]), 0.1),
-        "factor": (r_object([2, R_NA], levels=["b", "ä"], class_=["ordered", "factor"]), "ä"),
-        "date": (r_object([11353.0, missing], class_=["Date"]), pd.Timestamp("2001-01-31")),
-        "clock": (
-            r_object([0.0, missing], class_=["POSIXct", "POSIXt"], tzone=["Asia/Tokyo"]),
-            pd.Timestamp("1970-01-01 09:00", tz="Asia/Tokyo"),
-        ),
-        "long": (r_object([long_id, -0.0], class_=["integer64"]), 2**53 + 1),
-        "labelled": (r_object([1.0, missing], class_=["haven_labelled", "double"]), 1),
-        "scaled": (r_object([0.5, missing], dim=[2, 1]), 0.5),
-    }
-    path = tmp_path / "panel.rds"
-    path.write_bytes(R_HEADER + r_tibble(list(columns), [data for data, _ in columns.values()]))
-    frame = read_panel(path)
-    assert {name: frame[name][0] for name in frame} == {k: v for k, (_, v) in columns.items()}
-    assert frame.iloc[1].isna().all()
-    assert frame.factor.cat.ordered
-    assert np.log(frame.real).isna()[1]
-
-
-def test_r_workspace(tmp_path):
-    pytest.importorskip("rdata")
-    path = tmp_path / "panel.RData"
-    one, two = (r_tibble([name], [r_object([1, 2])]) for name in "xy")
-
-    def save(**objects):
-        path.write_bytes(b"RDX2\n" + R_HEADER + r_pairs(objects))
-        return path
-
-    assert list(read_panel(save(seed=r_object([1]), one=one))) == ["x"]
-    assert list(read_panel(save(one=one, two=two), table="two")) == ["y"]
-    with pytest.raises(PanelError, match='several tables.*table="one"'):
-        read_panel(path)
-    with pytest.raises(PanelError, match="no data frame"):
-        read_panel(save(seed=r_object([1])))
-    with pytest.raises(PanelError, match='several columns called "x"'):
-        read_panel(save(one=r_tibble(["x", "x"], [r_object([1, 2])] * 2)))
-
-
 @pytest.mark.parametrize(
     ("start", "module", "package"),
     [
         (b"$FL2", "pyreadstat", "pyreadstat"),
-        (b"RDX3\n", "rdata", "rdata"),
         (b"PAR1\x15", "pyarrow.parquet", "pyarrow"),
         (b"\xd0\xcf\x11\xe0", "python_calamine", "python-calamine"),
     ],
@@ -245,9 +164,157 @@ def test_damaged_file_and_missing_reader(tmp_path, monkeypatch, start, module, p
     "name", ["turnout.dta", "turnout.rda", "gs2020.rda", "hh2019.rda", "sim_gsynth.rda"]
 )
 def test_public_files_equal_their_csv_twins(shared, name):
-    if name.endswith(".rda"):
-        pytest.importorskip("rdata")
     path = shared / "data" / name
     twin = read_panel(path.with_suffix(".csv"))
     frame = read_panel(path)[twin.columns]
     pd.testing.assert_frame_equal(frame, twin, check_dtype=False, rtol=1e-13, atol=0)
+
+
+def with_bytes(path, raw):
+    """Put `raw` where the writer left as many Qs."""
+    path.write_bytes(path.read_bytes().replace(b"Q" * len(raw), raw))
+    return path
+
+
+@pytest.mark.parametrize(("version", "strl"), [(114, None), (117, None), (117, ["s"])])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_text_in_older_stata_files(tmp_path, version, strl, encoding):
+    raw, path = "Région Œuvre".encode(encoding), tmp_path / "a.dta"
+    frame = pd.DataFrame({"s": ["Q" * len(raw), "", "a"], "Q" * len(raw): 1})
+    frame.to_stata(path, version=version, write_index=False, convert_strl=strl)
+    frame = read_panel(with_bytes(path, raw))
+    assert frame.s.fillna("-").tolist() == ["Région Œuvre", "-", "a"]
+    assert list(frame) == ["s", "Région Œuvre"]
+
+
+@pytest.mark.parametrize("kind", ["dta", "xpt"])
+def test_text_in_another_script_asks_for_its_encoding(tmp_path, kind):
+    path, frame = tmp_path / f"a.{kind}", pd.DataFrame({"s": ["QQQQQQ"], "y": 1.0})
+    if kind == "dta":
+        frame.to_stata(path, version=117)
+    else:
+        pytest.importorskip("pyreadstat").write_xport(frame, str(path))
+    with_bytes(path, "Москва".encode("cp1251"))
+    with pytest.warns(PanelWarning, match="encoding="):
+        read_panel(path)
+    assert read_panel(path, encoding="cp1251").s[0] == "Москва"
+
+
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
+@pytest.mark.parametrize("byteorder", ["<", ">"])
+def test_stata_formats_are_found_in_every_header(tmp_path, version, byteorder):
+    path, day = tmp_path / "a.dta", pd.Timestamp("2001-04-01")
+    dates = {"q": "tq", "day": "td"}
+    frame = PANEL.assign(q=day, day=day)
+    frame.to_stata(path, version=version, byteorder=byteorder, convert_dates=dates)
+    assert read_panel(path).loc[0, ["year", "q", "day"]].tolist() == [
+        2001,
+        pd.Period("2001Q2"),
+        day,
+    ]
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_sas_transport(tmp_path, version):
+    write = pytest.importorskip("pyreadstat").write_xport
+    one, two = tmp_path / "one.xpt", tmp_path / "two.xpt"
+    dated = PANEL.assign(day=dt.date(2001, 4, 1))
+    write(dated, str(one), table_name="ONE", file_format_version=version)
+    write(PANEL, str(two), table_name="TWO", file_format_version=version)
+    assert read_panel(one).day[0] == pd.Timestamp("2001-04-01")
+    one.write_bytes(one.read_bytes() + two.read_bytes()[240:])
+    with pytest.raises(PanelError, match='several tables.*"ONE", "TWO"'):
+        read_panel(one)
+    assert_is_panel(read_panel(one, table="TWO"))
+    assert_is_panel(read_panel(one, table="ONE").drop(columns="day"))
+    two.write_bytes(two.read_bytes()[:-50])
+    with pytest.raises(PanelError, match="ends within"):
+        read_panel(two)
+
+
+def test_xls(tmp_path):
+    book = pytest.importorskip("xlwt").Workbook()
+    sheet = book.add_sheet("Data")
+    for row, cells in enumerate([list(PANEL), *PANEL.to_numpy(object, na_value="").tolist()]):
+        for column, cell in enumerate(cells):
+            if column or not row:
+                sheet.write(row, column, cell)
+            elif row % 2:
+                sheet.write_merge(row, row + 1, 0, 0, cell)
+    book.save(str(tmp_path / "panel.xls"))
+    assert_is_panel(read_panel(tmp_path / "panel.xls"))
+
+
+def write_ods(path, rows):
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text")
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f"<office:document-content {spaces}><office:body><office:spreadsheet>"
+            f'<table:table table:name="Data">{"".join(rows)}</table:table>'
+            "</office:spreadsheet></office:body></office:document-content>",
+        )
+    return path
+
+
+def ods_row(*cells, times=1):
+    return (
+        f'<table:table-row table:number-rows-repeated="{times}">{"".join(cells)}</table:table-row>'
+    )
+
+
+def ods_cell(value, down=1, times=1):
+    kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
+    return (
+        f'<table:table-cell office:value-type={kind} table:number-rows-spanned="{down}" '
+        f'table:number-columns-repeated="{times}"><text:p>{value}</text:p></table:table-cell>'
+    )
+
+
+@pytest.mark.parametrize("span", [2, 20], ids=["exact", "overlong, as pandas writes"])
+def test_ods_with_merged_and_repeated_cells(tmp_path, span):
+    gap, covered = (
+        '<table:table-cell table:number-columns-repeated="2"/>',
+        "<table:covered-table-cell/>",
+    )
+    rows = [
+        ods_row(gap, times=3),
+        ods_row(gap, *map(ods_cell, PANEL)),
+        ods_row(gap, ods_cell("NA", down=span), *map(ods_cell, [2001, 0.1, 0])),
+        ods_row(gap, covered, *map(ods_cell, [2002, 1.234, 1])),
+        ods_row(gap, times=2),
+        ods_row(gap, ods_cell("007", down=2), ods_cell(2001), ods_cell("."), ods_cell(0, down=2)),
+        ods_row(gap, covered, ods_cell(2002), ods_cell(-2.5), covered),
+        ods_row(gap, times=1_048_000),
+    ]
+    assert_is_panel(read_panel(write_ods(tmp_path / "panel.ods", rows)))
+
+
+def test_a_sheet_whose_rectangle_exceeds_memory_is_refused(tmp_path, book):
+    rows = [ods_row(ods_cell(1, times=16_000), times=1_000_000)]
+    with pytest.raises(PanelError, match="row 1,000,000 and column 16,000.*memory"):
+        read_panel(write_ods(tmp_path / "panel.ods", rows))
+    path = tmp_path / "panel.xlsx"
+    for row in [list(PANEL), *PANEL.to_numpy(object, na_value="").tolist()]:
+        book.active.append(row)
+    book.active["XFD1048576"].number_format = "0.0"
+    book.save(path)
+    assert_is_panel(read_panel(path))
+    other = book.create_sheet("Other")
+    other["A1"] = other["XFD1048576"] = 1
+    book.save(path)
+    with pytest.raises(PanelError, match='"Other".*row 1,048,576 and column 16,384.*memory'):
+        read_panel(path)
+    assert_is_panel(read_panel(path, sheet="Sheet"))
+
+
+@pytest.mark.parametrize("content", [b"<html><table>", b"<?xml version", b"**COMPRESSED** "])
+def test_a_sound_file_of_another_kind_is_called_unsupported(tmp_path, content):
+    (tmp_path / "panel.xls").write_bytes(content)
+    with pytest.raises(PanelError, match="not supported"):
+        read_panel(tmp_path / "panel.xls")

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from panelcf.errors import DroppedDataWarning, PanelError, PanelWarning
-from panelcf.reading import read_panel
+from panelcf.reading import as_numbers, read_panel
 
 HEADER = "city,year,y\n"
 ROWS = "Zürich,2001,1.5\nZürich,2002,-2.25\nBern,2001,1234.5\nBern,2002,\n"
@@ -262,3 +262,36 @@ def test_random_damage_gives_a_frame_or_a_message_of_ours(read):
         else:
             cause = None
         assert cause is None, "".join(text)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("1.1", "1.10"),
+        ("12E3", "12000"),
+        ("1", "1.0"),
+        ("1.12345678901234567", "1.12345678901234568"),
+    ],
+)
+@pytest.mark.parametrize("separator", [",", ";", " "])
+def test_spellings_of_one_number_stay_apart_in_ids(read, pair, separator):
+    # Sorted by period, so that the first lines show neither a repeat nor the pair.
+    ids = [*(f"{unit}.25" for unit in range(2, 600)), *pair]
+    text = "t id y\n" + "".join(f"{t} {unit} 0.5\n" for t in (1, 2) for unit in ids)
+    if separator == ";":
+        text, ids = text.replace(".", ","), [unit.replace(".", ",") for unit in ids]
+    frame = read(text.replace(" ", separator))
+    assert frame.id.tolist() == 2 * ids
+    later = frame[frame.t == 2]
+    assert as_numbers(later.id, later).tolist() == [float(unit.replace(",", ".")) for unit in ids]
+
+
+def test_spellings_of_one_number_are_one_in_a_measure(read):
+    frame = read(
+        "t,y,x,z\n1,1.5,-0.5,0.0\n2,1.50,1.5,-0.0\n3,2,1.50,0.0\n4,NA,1.5,0.5\n5,3,1.5,0.0\n"
+    )
+    assert (frame.dtypes[1:] == np.float64).all()
+    frame = read("t,w\n1,1.5\n2,1.50\n3,NA\n")
+    np.testing.assert_array_equal(as_numbers(frame.w, frame), [1.5, 1.5, np.nan])
+    frame["w"] = ["a", "b", "c"]
+    assert as_numbers(frame.w, frame).tolist() == ["a", "b", "c"]
