@@ -33,6 +33,7 @@ nav:
   - Diagnostics: diagnostics.md
   - Sensitivity analysis: sensitivity.md
   - Input: input.md
+  - Files: files.md
   - Example data: data.md
   - Plots: gallery.md
   - Tables and the report: tables.md

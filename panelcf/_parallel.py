@@ -219,7 +219,7 @@ def _shipped(task: object, backend: Any) -> object:
     dask = sys.modules.get("distributed")
     if dask is None or not isinstance(getattr(backend, "client", None), dask.Client):
         return task
-    import cloudpickle  # comes with Dask
+    import cloudpickle
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _LARGE_GRAPH)

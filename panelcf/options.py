@@ -155,7 +155,9 @@ def _ranks(r: object) -> tuple[int, ...] | None:
     if r is None:
         return None
     if isinstance(r, range) and len(r):
-        return tuple(sorted(whole("r", rank, 0) for rank in r))
+        return tuple(
+            sorted(whole("r", rank, 0) for rank in (r if r.step > 0 else r[::-1])[:10_001])
+        )
     if isinstance(r, tuple | list | np.ndarray):
         low, high = window("r", r)
         return tuple(range(whole("r", low, 0), min(high, low + 10_000) + 1))

@@ -71,7 +71,7 @@ def _treated_groups(res: Analysis, by: By) -> list[Any]:
 
 def _true_effects(res: Analysis, column: str) -> pd.Series:
     """Average a column of the data over the cells of the event study, with their weights."""
-    fit, values = res.fit, res.source.table.column(column)
+    fit, values = res.fit, res.source.table.quantity(column)
     if values.dtype.kind not in "iuf":
         raise PanelError(f'truth must name a column of numbers, but "{column}" is {values.dtype}.')
     averages, times = by_event_time(fit, "onset", timed_cells(fit, "onset"))

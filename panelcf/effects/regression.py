@@ -3,15 +3,30 @@
 Importing this module imports linearmodels, which is slow.
 """
 
+from typing import Any
+
 import pandas as pd
 from linearmodels.panel import PanelOLS
+from linearmodels.panel.data import PanelData
 from linearmodels.panel.results import PanelEffectsResults
 
 from panelcf._types import Floats
 
 _STILL = 1e3
-# Beyond this many numbers, alternating means stand in for dense dummy variables.
-_MOST_DUMMIES = 10**6
+
+
+class _Solved(PanelData):
+    """Data whose two-way residuals are known, so that no dummy variables need be built."""
+
+    def __init__(self, data: PanelData, within: pd.DataFrame) -> None:
+        super().__init__(data)
+        self._within = within
+
+    def demean(self, group: Any = "entity", weights: Any = None, *more: Any, **named: Any) -> Any:
+        """Return the data less their effects, times the root of any weights."""
+        if group != "both":
+            return super().demean(group, weights, *more, **named)
+        return PanelData(self._within * (1 if weights is None else weights.values2d**0.5))
 
 
 class TwoWayResults(PanelEffectsResults):
@@ -63,7 +78,7 @@ class TwoWayResults(PanelEffectsResults):
     ) -> "TwoWayResults":
         """Regress on columns of full rank and both sets of effects; clusters must nest units.
 
-        ``within`` is ``x`` less its effects.
+        ``within`` has ``x`` and then ``y``, less their effects.
         """
 
         index = x.index
@@ -80,16 +95,20 @@ class TwoWayResults(PanelEffectsResults):
             )
 
         # Its least squares takes a column that is tiny beside another for zero.
+        within, outcome = within.iloc[:, :-1], within.iloc[:, -1:]
         units = within.std()
         # And one that moves little beside its level for an effect.
         levels = (x - within) * (x.abs().max() > _STILL * units)
-        fitted = model((x - levels) / units).fit(
+        scaled = model((x - levels) / units)
+        scaled.dependent = _Solved(scaled.dependent, outcome)
+        scaled.exog = _Solved(scaled.exog, within / units)
+        fitted = scaled.fit(
             cov_type="clustered",
             clusters=clusters.to_frame(),
             auto_df=False,
             count_effects=False,
             group_debias=True,
-            low_memory=len(x) * min(map(len, index.levels)) > _MOST_DUMMIES,
+            low_memory=False,
         )
         result = object.__new__(cls)
         vars(result).update(vars(fitted), model=model(x))

@@ -122,13 +122,15 @@ def twfe(source: Source) -> PanelEffectsResults:
     index = pd.MultiIndex.from_arrays([panel.units[unit], periods[period]])
     columns = {names.treatment: panel.treated[cells] * 1.0}
     columns |= {names.covariates[j]: panel.x[j][cells] for j in additive.kept[:-1]}
-    within = np.roll(additive.within[:, cells], 1, axis=0).T
+    centred = panel.y - np.average(panel.y, weights=additive.weight)
+    outcome = centred - additive.effects.fitted(additive.weight * centred)
+    within = np.vstack([np.roll(additive.within[:, cells], 1, axis=0), outcome[cells]]).T
     if len(np.unique(panel.cluster)) < 2:
         raise PanelError("The two-way regression needs two clusters for its standard errors.")
     return TwoWayResults.fit(
         pd.Series(panel.y[cells], index, name=names.outcome),
         pd.DataFrame(columns, index),
-        pd.DataFrame(within, index, list(columns)),
+        pd.DataFrame(within, index, [*columns, names.outcome]),
         None if panel.fit_weight is None else pd.Series(additive.weight[cells], index),
         pd.Series(panel.cluster[unit], index),
     )

@@ -1,6 +1,5 @@
 """Notes on what a fit left out, and on how well its imputed values are pinned down."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -14,6 +13,7 @@ from panelcf.fitting.fit import Fit
 from panelcf.fitting.sample import Reason, Sample
 from panelcf.options import Rules
 from panelcf.panel.build import Source
+from panelcf.panel.formula import spelled
 from panelcf.panel.panel import Panel
 from panelcf.solvers.estimator import Settings
 from panelcf.solvers.extrapolation import EXTRAPOLATION_LIMIT
@@ -91,18 +91,13 @@ def _how_to_keep(panel: Panel, absorbed: list[str]) -> Iterator[str]:
             x = panel.x[names.covariates.index(name)]
             low, high = (f(x, axis, where=seen, initial=end) for f, end in _EXTREMES)
             if (low == high).all() and np.ptp(low) > 0:
-                # A category's dummies, and a basis's columns, all come from the one term.
-                terms.append(re.sub(r"\[[^][]*\]", "", name))
+                terms.append(spelled(name))
         if terms:
-            written = ", ".join(dict.fromkeys(map(_in_code, terms)))
+            written = ", ".join(dict.fromkeys(terms))
             yield (
                 f' A covariate that is constant within "{fixed}" needs no control for its level; '
-                f'{use}, write "| {_in_code(str(other))}[{written}]".'
+                f'{use}, write "| {spelled(str(other))}[{written}]".'
             )
-
-
-def _in_code(name: str) -> str:
-    return name.replace(":", " * ") if re.fullmatch(r"[\w.:]+|.*\)", name) else f"`{name}`"
 
 
 def about_solution(fit: Fit, what: str = "The fit") -> Iterator[Note]:

@@ -139,7 +139,6 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
     remarks = [
         *([time.note] if time.note else []),
         *variables.about_dates(scope),
-        *scope.lags.notes,
     ]
     warned += [
         *dating.about_undated(known, layout),
@@ -155,8 +154,8 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
         missing,
         statusless,
         from_outcome,
-        (*map(Note, remarks), *warned),
-        Borrowed(scope.borrowed),
+        (*map(Note, remarks), *scope.lags.notes, *warned),
+        Borrowed(scope.borrowed, formula),
     )
 
 
@@ -170,9 +169,7 @@ def _about_ids(
     for label in dict.fromkeys(one for one in named if one not in layout.names):
         yield from doubts.about_twins(label, *factorize(table.column(label)))
         if label in groups:
-            yield from doubts.about_continuous(
-                label, scope.column(str(label)), layout.unit, period
-            )
+            yield from doubts.about_continuous(label, scope.column(str(label)), layout.unit, period)
 
 
 def _table(data: object) -> Table:

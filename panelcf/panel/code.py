@@ -26,11 +26,13 @@ _OPERATORS = {
 #: The methods that compare, and how many arguments each takes.
 _METHODS = dict.fromkeys(_OPERATORS.values(), 1) | {"between": 2}
 _OWN_SCOPE = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.SetComp, ast.DictComp
-_VALUES = ast.Name, ast.Attribute, ast.Subscript, ast.Call, ast.BinOp
+_ARITHMETIC: dict[type, str] = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv"}
+_ARITHMETIC |= {ast.Pow: "pow", ast.FloorDiv: "floordiv", ast.Mod: "mod", ast.USub: "neg"}
+_ARITHMETIC |= {ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.LShift: "lshift"}
 #: These take a table to look values up in, which is no column of the data.
 _LOOKUPS = {"map", "replace", "isin"}
-#: What compiled code calls: to compare, to line a value up with the rows, and to evaluate a piece.
-COMPARE, ROWS, PIECE = "_compare_", "_rows_", "_piece_"
+#: What compiled code calls in place of comparisons, operators, calls and some arguments.
+COMPARE, OPERATE, CALL, PIECE = "_compare_", "_operate_", "_call_", "_piece_"
 
 
 @dataclass(frozen=True)
@@ -80,23 +82,8 @@ class Code:
     def compares(self) -> bool:
         return any(map(_is_comparison, ast.walk(self.tree)))
 
-    @property
-    def can_overflow(self) -> bool:
-        """Whether it does more than compare and combine the answers."""
-        logic = ast.BitAnd | ast.BitOr
-        return any(
-            (isinstance(node, ast.BinOp | ast.UnaryOp) and not isinstance(node.op, logic))
-            or (isinstance(node, ast.Call) and _function(node) not in ("I", "C"))
-            for node in ast.walk(self.tree)
-        )
-
-    @property
-    def takes_digits(self) -> bool:
-        """Whether it divides whole numbers, as to take an id apart."""
-        return any(isinstance(node, ast.Mod | ast.FloorDiv) for node in ast.walk(self.tree))
-
     def compile(self, apart: Container[str]) -> CodeType:
-        """Compile it with every comparison and value routed through `COMPARE` and `ROWS`.
+        """Compile it with every step routed through `COMPARE`, `OPERATE` or `CALL`.
 
         The functions in ``apart`` work across rows, so `PIECE` first settles their argument.
         """
@@ -113,34 +100,33 @@ class _Router(ast.NodeTransformer):
 
     def __init__(self, apart: Container[str], unparse: Callable[[ast.AST], str]) -> None:
         self._apart, self._unparse, self._numbers = apart, unparse, count()
-        #: The nodes that stay as they are: the result, functions, owners and tables to look up.
-        self._held: set[ast.AST] = set()
 
     def visit(self, node: ast.AST) -> Any:
         if isinstance(node, _OWN_SCOPE):
             return node
-        if isinstance(node, ast.Expression):
-            self._held.add(node.body)
-        if isinstance(node, ast.Attribute | ast.Subscript):
-            self._held.add(node.value)
-        if isinstance(node, ast.Call):
-            self._held.add(node.func)
-            if _function(node) in self._apart and node.args:
-                node.args[0] = _call(PIECE, self._unparse(node.args[0]))
-            if _method(node) in _LOOKUPS:
-                self._held.update(node.args, (keyword.value for keyword in node.keywords))
+        apart = isinstance(node, ast.Call) and _function(node) in self._apart and node.args
+        text = self._unparse(node.args[0]) if apart and isinstance(node, ast.Call) else None
         self.generic_visit(node)
         if _is_comparison(node):
             return self._compare(node)
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
-            owner = node.func.value
-            if (
-                _method(node) == "fillna"
-                and isinstance(owner, ast.Call)
-                and _function(owner) == COMPARE
-            ):
-                owner.args += node.args[:1]
-        return _call(ROWS, node) if isinstance(node, _VALUES) and node not in self._held else node
+        if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+            return _call(OPERATE, _ARITHMETIC[type(node.op)], node.left, node.right)
+        if isinstance(node, ast.UnaryOp) and type(node.op) in _ARITHMETIC:
+            return _call(OPERATE, _ARITHMETIC[type(node.op)], node.operand)
+        if not isinstance(node, ast.Call):
+            return node
+        if text is not None:
+            node.args[0] = _call(PIECE, str(_function(node)), text)
+        owner = getattr(node.func, "value", None)
+        if (
+            _method(node) == "fillna"
+            and isinstance(owner, ast.Call)
+            and _function(owner) == COMPARE
+        ):
+            owner.args += node.args[:1]
+        routed = _call(CALL, node.func, _method(node) in _LOOKUPS, *node.args)
+        routed.keywords = node.keywords
+        return routed
 
     def _compare(self, node: Any) -> ast.expr:
         if isinstance(node, ast.Compare):

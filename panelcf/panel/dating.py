@@ -3,6 +3,8 @@
 import re
 import warnings
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -12,43 +14,53 @@ from panelcf._text import counted, listed
 from panelcf._types import Floats, Ints
 from panelcf.errors import Note, PanelError, PanelWarning
 from panelcf.panel import variables
-from panelcf.panel.formula import is_column, name
+from panelcf.panel.formula import is_column, name, spelled
 from panelcf.panel.index import Layout
 from panelcf.panel.scope import Scope
 from panelcf.panel.table import Table
-from panelcf.reading import Periods
-from panelcf.reading.axis import uneven_gaps
 
 _YEARS = 1000
 
 
 def read_treatment(scope: Scope, term: Term, layout: Layout) -> tuple[Floats, list[Note]]:
     """Return each row's status, with an adoption date of 0 read as never."""
-    time, status = layout.names[1], variables.treatment(scope, term, layout.names[1])
-    sources = scope.sources(term.factors)
-    if time not in sources or layout.time.labels.dtype.kind not in "iuf":
+    status, sources = variables.treatment(scope, term, layout.names[1]), scope.sources(term.factors)
+    if len(sources) < 2:
         return status, []
-    first, last = layout.time.labels[[0, -1]]
-    for source in sources:
-        dates = scope.column(str(source))
-        if source == time or dates.dtype.kind not in "iuf" or first <= 0:
-            continue
-        # Among years no such code is a date. Among counts it may be, if others mean never.
+    numeric = {source: _as_numbers(scope.column(str(source))) for source in sources}
+    for time, source in permutations((key for key in sources if numeric[key].notna().any()), 2):
+        clock, dates = numeric[time], numeric[source]
+        first, last = clock.min(), clock.max()
         code = (dates <= 0 if first > _YEARS else dates == 0).to_numpy()
-        doubtful = first <= _YEARS and (dates.hasnans or (dates < 0).any())
         spoken = re.search(rf"{re.escape(str(source))}`?\s*(==|<=?)\s*-?\d", name(term))
-        if doubtful or spoken or not code.any() or not (status[code] == 1).all():
+        if spoken or not code.any() or not (status[code] == 1).all() or clock.nunique() < 3:
             continue
-        if dates[~code].between(first, last).any() and _by(dates, scope.unit) is not None:
-            status[code] = 0
-            text = (
-                f'In "{name(term)}", a "{source}" of {listed(dates[code].unique())} is read as '
-                f"never, for {counted(len(np.unique(scope.unit[code])), 'unit')}. To say so "
-                f'yourself, write "I(({time} >= {source}) & ({source} > 0))". If it means treated '
-                "from the start, give those units the first period instead."
-            )
-            return status, [Note(text, PanelWarning)]
+        if not dates[~code].between(first, last).any() or _by(dates, scope.unit) is None:
+            continue
+        if _by(clock, scope.time.codes) is None:
+            continue
+        # Among years no such code is a date. Among counts it may be, if another means never.
+        others = first <= _YEARS and (first <= 0 or not dates.dropna().between(0, last).all())
+        never, date = not (dates.hasnans or others), spelled(str(source))
+        status[code] = 0 if never else 1
+        text = (
+            f'In "{name(term)}", a "{source}" of {listed(dates[code].unique())} is read as '
+            f"{'never' if never else 'treated from the start'}, for "
+            f"{counted(len(np.unique(scope.unit[code])), 'unit')}. If it means never, write "
+            f'"I(({spelled(str(time))} >= {date}) & ({date} > 0))". If it means from the start, '
+            "give those units the first period instead."
+        )
+        return status, [Note(text, PanelWarning)]
     return status, []
+
+
+def _as_numbers(values: pd.Series) -> pd.Series:
+    """Return a column as floats, missing wherever it is no number."""
+    if values.dtype.kind in "iuf":
+        return values.astype(float)
+    codes, distinct = pd.factorize(values)
+    numbers = pd.to_numeric(pd.Series([*map(str, distinct), None]), errors="coerce")
+    return pd.Series(numbers.to_numpy(float)[codes])
 
 
 def _by(values: pd.Series, key: Ints) -> Ints | None:
@@ -75,7 +87,7 @@ def fill_absent(scope: Scope, term: Term, layout: Layout, status: Floats, known:
             return
         columns[source] = longer_column
     time = layout.time
-    longer = Periods(np.r_[time.codes, period], time.labels, time.positions, None)
+    longer = replace(time, codes=np.r_[time.codes, period])
     table = Table(pd.DataFrame(columns), scope.table.loose)
     wider = Scope(table, scope.context, np.r_[layout.unit, unit], longer)
     try:
@@ -90,7 +102,7 @@ def fill_absent(scope: Scope, term: Term, layout: Layout, status: Floats, known:
 
 def _extended(scope: Scope, source: Hashable, unit: Ints, period: Ints) -> pd.Series | None:
     """Append a column's values in these cells, if its other rows imply them."""
-    values, time, n = scope.table.column(source), scope.time, len(scope.unit)
+    values, time, n = scope.table.quantity(source), scope.time, len(scope.unit)
     keys = [(time.codes, period), (scope.unit, unit)]
     # A date that only the treated have is the unit's, even if all of them share it.
     for key, wanted in keys[::-1] if values.hasnans else keys:
@@ -107,9 +119,8 @@ def _extended(scope: Scope, source: Hashable, unit: Ints, period: Ints) -> pd.Se
 
 def about_undated(known: Ints, layout: Layout) -> Iterator[Note]:
     """Count the switches that happen somewhere within a gap, a unit's own or the whole panel's."""
-    units, skipped = layout.units, uneven_gaps(layout.time.positions)
-    # Uneven steps that keep recurring, as at weekends, are the calendar's own.
-    skipped &= np.count_nonzero(skipped) <= max(len(skipped) / 7, 1)
+    units, steps = layout.units, layout.time.steps
+    skipped = np.zeros(known.shape[1] - 1, dtype=bool) if steps is None else np.diff(steps) > 1
     if not ((known < 0).any() or skipped.any()):
         return
     seen = np.where(known >= 0, np.arange(known.shape[1], dtype=np.int32), 0)

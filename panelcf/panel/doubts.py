@@ -10,7 +10,7 @@ from panelcf._types import Ints
 from panelcf.errors import Note, PanelWarning
 
 # Whole numbers with more levels than this, or fractions with more, are seldom groups.
-_MANY_WHOLE, _MANY_FRACTIONS = 100, 10
+_MANY_WHOLE, _MANY_FRACTIONS = 25, 10
 
 
 def about_twins(
@@ -28,7 +28,7 @@ def about_twins(
         .str.casefold()
         .str.replace("[\\s\u200b-\u200d\ufeff]", "", regex=True)
     )
-    keys = keys.str.rstrip(".")
+    keys = keys.str.replace(r"(?<=\d)\.0*$|\.+$", "", regex=True)
     alike = keys.duplicated(keep=False).to_numpy()
     if period is not None and alike.any():
         rows = np.flatnonzero((codes >= 0) & alike[codes])
@@ -64,7 +64,9 @@ def about_continuous(
         len(frame[["value", key]].drop_duplicates()) for key in ("period", "unit")
     )
     one_period_each = by_period == levels and levels < len(frame) / 2
-    steady = by_unit < len(frame) / 2
+    # Groups change now and then, and an age keeps step with time.
+    aged = frame.assign(value=frame["value"] - frame["period"])[["value", "unit"]].drop_duplicates()
+    steady = min(by_unit, len(aged)) < 0.6 * len(frame)
     if not (one_period_each or (whole and steady)):
         yield Note(
             f'"{column}" after "|" gets a fixed effect for each of its {levels:,} values, but it '

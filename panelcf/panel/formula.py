@@ -155,12 +155,13 @@ def _refuse_bare_logic(text: str, inside: bool = False) -> None:
     """Refuse R's "a > b & c", which Python would read as "a > (b & c)"."""
     for argument in split(text, ","):
         pieces = split(argument, "&|")
-        comparing = [len(split(piece.replace("==", "<"), "<>!")) > 1 for piece in pieces]
-        if inside and pieces[1:] and any(comparing):
+        comparing = [len(split(re.sub("[=!]=", "<", piece), "<>")) > 1 for piece in pieces]
+        mask = any(re.match(r"\d+\s*[=!<>]=?\s*\d+$", piece) for piece in pieces[1:])
+        if inside and pieces[1:] and any(comparing) and not mask:
             cure, rest = "", argument
             for piece, compares in zip(pieces, comparing, strict=True):
                 rest = rest.strip().removeprefix(piece).strip()
-                cure += f"({piece})" if compares else piece
+                cure += re.sub("!(?!=)", "~", f"({piece})" if compares else piece)
                 cure, rest = cure + f" {rest[:1]} " * bool(piece and rest), rest[1:]
             raise PanelError(
                 f'In "{argument}", Python would apply & or | before it compares. Write "{cure}".'
@@ -253,5 +254,16 @@ def _effect(text: str) -> EffectTerm:
                 f'"{text}" could mean one slope or several. For one each, write '
                 f'"{match[1]}[{", ".join(summands)}]". For one on their sum, use "I({slope})".'
             )
-    terms = [Term([Factor(slope.replace("^", "**"), eval_method="python")]) for slope in slopes]
+    products = [split(slope.replace("^", "**"), ":") for slope in slopes]
+    terms = [Term([Factor(part, eval_method="python") for part in one]) for one in products]
     return EffectTerm(text, tuple(group.strip("`") for group in groups), tuple(terms), not match[2])
+
+
+def spelled(column: str) -> str:
+    """Write a column of the design as the term that makes it."""
+    try:
+        # A category's dummies, and a basis's columns, all come from the one term.
+        parts = [re.sub(r"\[[^][]*\]$", "", part) for part in split(column, ":")]
+    except PanelError:
+        parts = [column]
+    return ":".join(p if re.fullmatch(r"[^\W\d][\w.]*(\(.*\))?", p) else f"`{p}`" for p in parts)

@@ -26,8 +26,8 @@ class Categories:
     levels: int
 
 
-def _categories(values: pd.Series, *arguments: Any, **options: Any) -> Categories:
-    levels = options.get("levels")
+def _categories(data: pd.Series, *arguments: Any, **options: Any) -> Categories:
+    values, levels = pd.Series(data), options.get("levels")
     size = len(levels) if isinstance(levels, Sized) else values.nunique()
     return Categories(values, lambda known: TRANSFORMS["C"](known, *arguments, **options), size)
 
@@ -39,15 +39,18 @@ def _widest(name: str, values: pd.Series, arguments: list[Any]) -> None:
     limits.check_covariates(max(widths, default=1), f"{name}()", len(values))
 
 
-def _learn(name: str, values: pd.Series, *arguments: Any, **options: Any) -> Any:
+def _learn(name: str, data: pd.Series, *arguments: Any, **options: Any) -> Any:
     """Learn from the values that are not missing, and leave the others missing."""
     transform: Any = TRANSFORMS[name]
+    values = pd.Series(data)
     if name not in ("center", "scale", "standardize"):
         _widest(name, values, [*arguments[:1], *map(options.get, ("df", "degree", "knots"))])
     gaps, state = values.isna().to_numpy(), dict[str, Any]()
     if gaps.all():
         raise PanelError(f"The argument of {name}() is missing in every row.")
     values = values.astype(float) if values.dtype.kind in "iub" else values
+    if values.isin([np.inf, -np.inf]).any():
+        raise PanelError(f"The argument of {name}() is infinite in some rows, as log(0) would be.")
     result = transform(values[~gaps], *arguments, **options, _state=state)
     if gaps.any():
         result = transform(

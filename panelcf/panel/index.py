@@ -29,7 +29,7 @@ def lay_out(table: Table, index: object) -> Layout:
     """Read the unit and time columns, and refuse rows that share a cell."""
     names = _names(table, index)
     unit, units = factorize(table.column(names[0]))
-    time = order_periods(table.column(names[1]))
+    time = order_periods(table.quantity(names[1]))
     n, t = len(units), len(time.labels)
     if n == 0 or t == 0:
         raise PanelError(f'The index column "{names[n > 0]}" is missing in every row.')

@@ -1,15 +1,13 @@
 """``lag`` in a formula, which steps by the calendar and stays within a unit."""
 
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 
 from panelcf._arguments import whole
 from panelcf._text import listed
 from panelcf._types import Ints
+from panelcf.errors import Note, PanelWarning
 from panelcf.reading import Periods
-from panelcf.reading.axis import regular_step
 
 
 class Lags:
@@ -23,11 +21,7 @@ class Lags:
 
     def __init__(self, unit: Ints, time: Periods) -> None:
         self._unit, self._time = unit, time
-        self.notes: dict[str, None] = {}
-
-    @cached_property
-    def _step(self) -> float | None:
-        return regular_step(self._time.positions)
+        self.notes: dict[Note, None] = {}
 
     def __call__(self, values: pd.Series, k: int = 1) -> pd.Series:
         unit, period, span = self._unit.astype(np.int64), self._time.codes, len(self._time.labels)
@@ -39,17 +33,20 @@ class Lags:
 
     def _earlier(self, k: int) -> Ints:
         """Return the period that lies ``k`` steps before each, or -1."""
-        positions, step = self._time.positions, self._step
-        if step is None:
-            if len(positions) > 1:
-                self.notes["The periods have no regular step, so lag() counts them."] = None
-            positions, step = np.arange(len(positions), dtype=float), 1.0
-        wanted = positions - k * step
-        found = np.rint(np.interp(wanted, positions, np.arange(len(positions)))).astype(np.intp)
-        # Fractions of a year are rounded, and that adds up over several steps.
-        slack = 0.0 if (positions % 1 == 0).all() else 0.45 * step
-        lacking = np.abs(positions[found] - wanted) > slack
-        if (holes := lacking & (wanted > positions[0]) & (wanted < positions[-1])).any():
-            text = f"lag() has no value in {listed(self._time.labels[holes])}: it steps by the "
-            self.notes[text + "calendar, and the data lack the period that it needs."] = None
-        return np.where(lacking, -1, found)
+        labels, steps = self._time.labels, self._time.steps
+        if steps is None:
+            steps = np.arange(len(labels))
+            if len(gaps := np.diff(self._time.positions)):
+                text = (
+                    "The periods have no regular step, so lag() counts them, even across the "
+                    f"longer gaps before {listed(labels[1:][gaps > gaps.min()])}."
+                )
+                self.notes[Note(text, PanelWarning)] = None
+        found = pd.Index(steps).get_indexer(pd.Index(steps - k))
+        if (holes := (found < 0) & (steps - k > 0) & (steps - k < steps[-1])).any():
+            text = (
+                f"lag() has no value in {listed(labels[holes])}: it steps by the calendar, and the "
+                "data lack the period that it needs. To count periods instead, index by their rank."
+            )
+            self.notes[Note(text)] = None
+        return found

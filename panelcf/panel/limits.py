@@ -1,6 +1,6 @@
 """Refuse a panel that cannot fit in memory, before anything is allocated."""
 
-from panelcf import _memory
+from panelcf._memory import require
 from panelcf.errors import PanelError
 
 #: The most columns that the covariates may expand to.
@@ -25,7 +25,7 @@ def check_grid(n_rows: int, n_units: int, n_periods: int, index: tuple[object, o
         )
         if cells > _LARGE_GRID:
             raise PanelError(f"{size}. {cure}")
-    _memory.require(8 * _COPIES * cells, f"{size}, which", cure)
+    require(8 * _COPIES * cells, f"{size}, which", cure)
 
 
 def check_covariates(n_columns: int, widest: str, cells: int) -> None:
@@ -37,6 +37,4 @@ def check_covariates(n_columns: int, widest: str, cells: int) -> None:
     )
     if n_columns > MAX_COVARIATES:
         raise PanelError(f"{size}; the limit is {MAX_COVARIATES:,}. {cure}")
-    _memory.require(
-        8 * cells * (_COPIES + _COPIES_PER_COVARIATE * n_columns), f"{size}, which", cure
-    )
+    require(8 * cells * (_COPIES + _COPIES_PER_COVARIATE * n_columns), f"{size}, which", cure)

@@ -1,8 +1,8 @@
 """Evaluate the factors of a formula on the user's table, each by itself and on every row."""
 
 import builtins
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import cache, partial
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from formulaic.parser.types import Factor
 
 from panelcf._types import Bools, Ints
 from panelcf.errors import PanelError
+from panelcf.panel.alignment import Rows
 from panelcf.panel.code import Code, names_in
 from panelcf.panel.comparisons import Comparisons
 from panelcf.panel.evaluation import Evaluation
 from panelcf.panel.formula import is_column
 from panelcf.panel.functions import ACROSS_ROWS, FUNCTIONS, Categories
 from panelcf.panel.lags import Lags
-from panelcf.panel.rows import Rows
 from panelcf.panel.table import Table
 from panelcf.reading import Periods
 
@@ -36,10 +36,16 @@ class Scope:
         #: The caller's variables that were used.
         self.borrowed: dict[str, Any] = {}
 
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows(self.table.frame.index)
+
     def column(self, name: str) -> pd.Series:
         """Return a column in the types that NumPy functions accept."""
         label = self.table.label(name)
-        return self.replaced[label] if label in self.replaced else _usable(self.table.column(name))
+        return (
+            self.replaced[label] if label in self.replaced else _usable(self.table.quantity(name))
+        )
 
     def sources(self, factors: Iterable[Factor]) -> list[Hashable]:
         """List the columns that these factors use."""
@@ -50,10 +56,16 @@ class Scope:
         """Put missing values down to the columns that lack them, and any others to ``text``."""
         if not gaps.any():
             return {}
-        found = {
-            str(c): gaps & self.column(str(c)).isna().to_numpy() for c in self.sources(factors)
-        }
-        rest = gaps & ~np.any([np.zeros_like(gaps), *found.values()], axis=0)
+        lacking = {str(c): self.table.column(c).isna().to_numpy() for c in self.sources(factors)}
+        found, rest = {}, gaps
+        # A column whose holes the code fills, or can do without, answers only for what is left.
+        for name in sorted(lacking, key=lambda name: bool((lacking[name] & ~gaps).any())):
+            filled = (lacking[name] & ~gaps).any()
+            if not filled or (rest.any() and not (rest & ~lacking[name]).any()):
+                found[name], rest = (
+                    lacking[name] & (rest if filled else gaps),
+                    rest & ~lacking[name],
+                )
         return found | {text: rest | found.get(text, False)}
 
     def evaluate(self, factor: Factor) -> pd.Series:
@@ -68,7 +80,7 @@ class Scope:
         if name in self.table or np.ndim(self.context.get(name, 0)) != 1:
             return self.column(name)  # which raises, naming the nearest, if there is none
         self.borrowed[name] = self.context[name]
-        return self._placed(Rows(self.table.frame.index), self.context[name], name)
+        return self._placed(self.context[name], name)
 
     def _single(self, value: Any, text: str) -> pd.Series:
         value = value.values if isinstance(value, Categories) else value
@@ -76,15 +88,15 @@ class Scope:
             raise PanelError(f'"{text}" must give one value for each row of the data.')
         return value
 
-    def _placed(self, rows: Rows, value: Any, text: str) -> Any:
+    def _placed(self, value: Any, text: str) -> Any:
         """Return a result under row positions."""
         if isinstance(value, Categories):
-            return Categories(self._placed(rows, value.values, text), value.code, value.levels)
+            return Categories(self._placed(value.values, text), value.code, value.levels)
         if isinstance(value, dict):
             for column in value.values():
-                rows.line_up(np.asarray(column), text)
+                self._rows.line_up(np.asarray(column), text)
             return value
-        value = rows.line_up(value, text)
+        value = self._rows.line_up(value, text)
         if isinstance(value, pd.DataFrame):
             return value.reset_index(drop=True).astype(float)
         if np.ndim(value) > 1:
@@ -93,70 +105,40 @@ class Scope:
         return _usable(pd.Series(value if typed else np.asarray(value)).reset_index(drop=True))
 
     def _code(self, text: str) -> Any:
-        code = Code.read(text, self.table)
-        piece = cache(lambda inner: self._single(self._code(inner), inner))
-        run = partial(self._run, code, piece)
-        value, whole = run(False)
-        if whole and code.can_overflow:
-            # Whole numbers wrap round in silence. If they did, real ones give another answer.
-            try:
-                real = run(True)[0]
-            except PanelError:
-                return value
-            if _differ(value, real):
-                return real
-        return value
-
-    def _run(self, code: Code, piece: Callable[[str], pd.Series], real: bool) -> tuple[Any, bool]:
-        """Evaluate code; missing where a comparison with a missing value decides it.
-
-        Also say whether it met whole numbers. With ``real``, those are made floats.
-        """
-        compare, labels = Comparisons(self.unit, self.time.codes), self.table.frame.index
-        compiled = code.compile(ACROSS_ROWS - self._own)
-        columns = {key: self.column(name) for key, name in code.names.items() if name in self.table}
-        names = self._names(code, compiled.co_names)
-        run = Evaluation(code, compiled, names, columns, self.column, piece, compare, real)
-
-        def evaluate() -> Any:
-            value = run(rows := Rows(labels))
-            if columns and rows.is_fresh(value):
-                # A function that makes a new Series of a column's values means them by position.
-                counted = Rows(labels, by_position=True)
-                rows = counted if value.equals(run(counted)) else rows
-            return self._placed(rows, value, code.text)
-
-        value, unknown = compare.settle(evaluate)
+        """Evaluate code; missing where a comparison with a missing value decides it."""
+        code, index = Code.read(text, self.table), self._rows.index
+        compare = Comparisons(self.unit, self.time.codes)
+        piece = cache(lambda function, inner: self._piece(function, inner).set_axis(index))
+        run = Evaluation(
+            code, ACROSS_ROWS - self._own, self._names(code), self._rows, piece, compare
+        )
+        value, unknown = compare.settle(lambda: self._placed(run(), text))
         if compare.undated.any():
-            self.dated[code.text] = compare
-        if unknown.any():
-            value = _usable(self._single(value, code.text).mask(unknown))
-        return value, run.met_whole_numbers
+            self.dated[text] = compare
+        return _usable(self._single(value, text).mask(unknown)) if unknown.any() else value
 
-    def _names(self, code: Code, mentioned: Iterable[str]) -> dict[str, Any]:
-        """Return the functions, and those of the caller's variables that the code may mean."""
-        names = {k: one for k, one in FUNCTIONS.items() if k != "Q"} | {"lag": self.lags}
-        for key in mentioned:
-            name = code.names.get(key, key)
-            if key in code.names and name in self.table:
-                continue
-            if name in self.context and (key in code.names or name in self._own):
-                self.borrowed[name] = self.context[name]
-                shadowed = key in names and key in code.called and name not in self._own
-                if not shadowed:
-                    names[key] = self.context[name]
-            elif key in code.names and key not in names and not hasattr(builtins, key):
-                self.column(name)  # raises, naming the nearest column
+    def _piece(self, function: str, text: str) -> pd.Series:
+        """Evaluate a function's argument. A column that ``C`` takes whole is read as ids are."""
+        name = text.strip("`")
+        if function == "C" and name in self.table and self.table.label(name) not in self.replaced:
+            return _usable(self.table.column(name))
+        return self._single(self._code(text), text)
+
+    def _names(self, code: Code) -> dict[str, Any]:
+        """Return what each identifier stands for."""
+
+        def column(name: str) -> pd.Series:
+            return self.column(name).set_axis(self._rows.index)
+
+        names = FUNCTIONS | {"lag": self.lags, "Q": column}
+        for key in code.called & self._own:
+            names[key] = self.borrowed[key] = self.context[key]
+        for key, name in code.names.items():
+            if name not in self.table and name in self.context and key not in code.called:
+                names[key] = self.borrowed[name] = self.context[name]
+            elif name in self.table or not (key in names or hasattr(builtins, key)):
+                names[key] = column(name)  # which raises, naming the nearest, if there is none
         return names
-
-
-def _differ(whole: Any, real: Any) -> bool:
-    """Whether two results are numbers of one shape that do not agree."""
-    try:
-        kinds = {np.asarray(one).dtype.kind for one in (whole, real)}
-        return kinds <= set("iufb") and not np.allclose(whole, real, 1e-9, 0, equal_nan=True)
-    except ValueError:
-        return False
 
 
 def _usable(values: pd.Series) -> pd.Series:

@@ -9,7 +9,7 @@ import pandas as pd
 from panelcf._text import counted, listed
 from panelcf._types import Bools
 from panelcf.errors import PanelError
-from panelcf.reading import match_column
+from panelcf.reading import as_numbers, match_column
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ class Table:
         if label in self.frame.columns:
             return self.frame[label].reset_index(drop=True)
         return pd.Series(self.frame.index.get_level_values(label), name=label)  # type: ignore[arg-type]
+
+    def quantity(self, name: Hashable) -> pd.Series:
+        """Like `column`, for one that is no id: a file's 1.1 and 1.10 are then one number."""
+        return as_numbers(self.column(name), self.frame)
 
     def rows(self, mask: Bools) -> str:
         """Name a few rows for a message."""

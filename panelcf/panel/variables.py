@@ -51,7 +51,8 @@ def treatment(scope: Scope, term: Term, time: Hashable) -> Floats:
     never = np.zeros(len(index), dtype=bool)
     for factor in term.factors:
         values = scope.evaluate(factor).set_axis(index)
-        if term.factors[1:] and scope.sources([factor]) == [time] and values.nunique() > 2:
+        timed = time in scope.sources([factor]) or factor.expr.startswith("C(")
+        if timed and (term.factors[1:] or "*" in factor.expr) and values.nunique() > 2:
             raise PanelError(
                 f'The treatment "{name(term)}" is multiplied by time. Give it alone: then '
                 f'res.dynamic() is the event study, and res.effects(by="{time}") has each period.'

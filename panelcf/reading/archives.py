@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from panelcf import _memory
+import panelcf._memory as memory
 from panelcf.errors import PanelError
 from panelcf.reading import capacity
 from panelcf.reading.read_options import ReadOptions, choose
@@ -62,7 +62,7 @@ def _load(file: Path) -> bytes:
             stream.seek(0)
             return stream.read()
         # A pipe does not tell its size.
-        cost, room, content = capacity.cost(head), _memory.available(), io.BytesIO()
+        cost, room, content = capacity.cost(head), memory.available(), io.BytesIO()
         content.write(head)
         while chunk := stream.read(_CHUNK):
             if (content.tell() + content.write(chunk)) * cost > room:
@@ -96,7 +96,7 @@ class _Sips(io.BytesIO):
 
 def _decompress(data: bytes, opener: _Opener) -> bytes:
     """These formats do not state the size, so content that may not fit is first only counted."""
-    room, source = _memory.available(), _Sips(data)
+    room, source = memory.available(), _Sips(data)
     content: io.BytesIO | None = io.BytesIO()
     with opener(source) as stream:
         chunk = stream.read(capacity.HEAD)
@@ -123,6 +123,6 @@ def _decompress(data: bytes, opener: _Opener) -> bytes:
 
 def _too_large(roughly: str, size: float, room: int) -> PanelError:
     return PanelError(
-        f"The content comes to {roughly} {_memory.amount(size)}, too much to read in the "
-        f"{_memory.amount(room)} of memory that this process has left. {capacity.CURE}"
+        f"The content comes to {roughly} {memory.amount(size)}, too much to read in the "
+        f"{memory.amount(room)} of memory that this process has left. {capacity.CURE}"
     )

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panelcf._types import Floats
+from panelcf._types import Floats, Ints
 
 # Excel, Stata and R count days from these, and exports often keep the bare count.
 _EPOCHS = np.array(["1899-12-30", "1960-01-01", "1970-01-01"], dtype="datetime64[s]")
+_MOSTLY = 0.6
 
 
 class Axis(NamedTuple):
@@ -44,14 +45,28 @@ def usual_gap(positions: Floats) -> float:
     return float(np.sort(np.diff(positions))[(len(positions) - 2) // 2])
 
 
-def regular_step(positions: Floats) -> float | None:
-    """The gap that most sorted `positions` have, or else one that divides all; None if neither."""
-    if len(positions) < 2:
+def calendar_steps(positions: Floats, unit: str) -> Ints | None:
+    """Count each period's regular steps from the first; None if there is no regular step.
+
+    There is if most gaps are the shortest, and the rest are multiples of it.
+    """
+    if unit == "days" and (positions % 1 == 0).all():
+        days = positions.astype("datetime64[D]")
+        months = days.astype("datetime64[M]")
+        if len(np.unique(months)) == len(days) and np.ptp((days - months).astype(int)) < 7:
+            positions = months.astype(float)
+        elif np.is_busday(days).all() and np.diff(positions).min() == 1:
+            positions = np.busday_count(days[0], days).astype(float)
+    gaps = np.diff(positions)
+    if not len(gaps):
         return None
-    gaps, uneven = np.diff(positions), uneven_gaps(positions)
-    if uneven.mean() < 0.5:
-        return float(gaps[~uneven].mean())
-    return float(gaps.min()) if np.allclose(gaps / gaps.min(), np.rint(gaps / gaps.min())) else None
+    # Months written as fractions of a year are rounded, as in 2001.08 and 2001.17.
+    slack = 0.0 if (positions % 1 == 0).all() else 0.3
+    shortest = gaps <= gaps.min() * (1 + slack)
+    multiples = gaps / gaps[shortest].mean()
+    if shortest.mean() <= _MOSTLY or np.abs(multiples - np.rint(multiples)).max() > slack:
+        return None
+    return np.append(0, np.rint(multiples).cumsum()).astype(np.intp)
 
 
 def is_even(positions: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 
-from panelcf import _memory
+import panelcf._memory as memory
 
 CURE = "Save only the rows and columns that you need, or use a machine or a limit with more memory."
 #: How many of a file's first bytes are enough to judge it by.
@@ -29,10 +29,10 @@ def cost(head: bytes) -> float:
 
 def require_bytes(size: float) -> None:
     """Refuse to go on unless `size` more bytes are free."""
-    _memory.require(size, "Reading the file", CURE)
+    memory.require(size, "Reading the file", CURE)
 
 
 def require_cells(rows: int, columns: int, each: float) -> None:
     """Refuse a table that takes `each` bytes per cell to read, unless they are free."""
     what = f"Reading {rows:,} rows of {columns:,} columns"
-    _memory.require(rows * columns * each, what, CURE)
+    memory.require(rows * columns * each, what, CURE)

@@ -7,9 +7,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panelcf._types import Bools
+from panelcf._types import Bools, Ints
 from panelcf.errors import PanelError
-from panelcf.reading.axis import Axis, counted, date_axis, number_axis, uneven_gaps, usual_gap
+from panelcf.reading.axis import (
+    Axis,
+    calendar_steps,
+    counted,
+    date_axis,
+    number_axis,
+    uneven_gaps,
+    usual_gap,
+)
 from panelcf.reading.markers import MISSING_VALUE
 from panelcf.reading.timetext import UnknownOrder, text_axis
 
@@ -30,12 +38,15 @@ class Periods:
         For each period, its place on a numeric time axis, for trends.
     note : str or None
         A sentence on the spacing, if it is uneven.
+    steps : ndarray of intp, or None
+        For each period, how many regular steps it lies after the first, if there is such a step.
     """
 
     codes: NDArray[np.intp]
     labels: pd.Index
     positions: NDArray[np.float64]
     note: str | None
+    steps: Ints | None = None
 
 
 def order_periods(values: pd.Series) -> Periods:
@@ -77,7 +88,8 @@ def order_periods(values: pd.Series) -> Periods:
     recode = np.full(len(distinct) + 1, -1, dtype=np.intp)
     recode[:-1][present] = ranks
     labels, positions = labels[first], axis.positions[first].astype(np.float64)
-    return Periods(recode[codes], labels, positions, _spacing_note(labels, positions, axis.unit))
+    note = _spacing_note(labels, positions, axis.unit)
+    return Periods(recode[codes], labels, positions, note, calendar_steps(positions, axis.unit))
 
 
 def _factorize(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:

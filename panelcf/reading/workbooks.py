@@ -12,7 +12,7 @@ from typing import IO
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-from panelcf import _memory
+import panelcf._memory as memory
 from panelcf.reading import capacity
 
 Merge = tuple[tuple[int, int], tuple[int, int]]
@@ -67,7 +67,7 @@ class Outline:
 
 
 def _require_rectangle(name: str, height: int, width: int, besides: int = 0) -> None:
-    _memory.require(
+    memory.require(
         height * width * _PER_CELL + besides,
         f'The sheet "{name}", whose values reach row {height:,} and column {width:,},',
         f"Delete any stray cells beyond the table. {capacity.CURE}",

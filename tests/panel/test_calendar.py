@@ -21,6 +21,8 @@ STEP = DATA["time"] - 2000
         2 * STEP,
         (2000 + STEP / 12).round(2),
         pd.Series(pd.date_range("2000-01-31", periods=14, freq="ME")[STEP]),
+        pd.Series(pd.date_range("2000-01-31", periods=14, freq="BME")[STEP]),
+        pd.Series(pd.bdate_range("2000-01-04", periods=14)[STEP]),
         pd.Series([f"{2000 + s // 4}Q{s % 4 + 1}" for s in STEP]),
     ],
 )
@@ -32,8 +34,9 @@ def test_a_lag_does_not_jump_a_period_that_everyone_lacks(time, k):
     assert any("steps by the calendar" in note for note in res.notes)
 
 
-def test_waves_with_no_regular_step_are_counted():
-    res = quietly(fit, DATA.assign(time=STEP * 5 // 2 + 2 * (STEP > 12)), "y ~ d + lag(x1)")
+@pytest.mark.parametrize("time", [STEP * 5 // 2, STEP + (STEP - 4).clip(0)])
+def test_waves_with_no_regular_step_are_counted(time):
+    res = quietly(fit, DATA.assign(time=time), "y ~ d + lag(x1)")
     assert res.att == pytest.approx(quietly(fit, DATA, "y ~ d + lag(x1)").att)
     assert any("no regular step" in note for note in res.notes)
 
@@ -82,7 +85,14 @@ def test_zero_for_never(treatment, origin, code):
     assert not fit(data, "y ~ I((time >= g) & (g > 0))").notes
 
 
-@pytest.mark.parametrize("typo", ["u7", " U7", "U 7", "U7.", "\uff357", "U7\u00a0"])
+def test_zero_is_a_date_where_never_has_another_code():
+    data = DATA.assign(g=DATA["g"].mask(DATA["unit"] == 0, 0))
+    with pytest.warns(PanelWarning) as caught:
+        assert fit(data, "y ~ I(time >= g)").n_units == 29
+    assert "read as treated from the start, for 1 unit" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("typo", ["u7", " U7", "U 7", "U7.", "U7.0", "\uff357", "U7\u00a0"])
 @pytest.mark.parametrize("role", ["unit", "cluster", "group"])
 def test_an_id_typed_in_two_ways_is_named(typo, role):
     data = DATA.assign(name=[f"U{unit}" for unit in DATA["unit"]])
@@ -98,7 +108,10 @@ def test_ids_that_share_their_periods_are_two_units():
     assert not fit(DATA.assign(unit=[f"{'aA'[u % 2]}{u // 2}" for u in DATA["unit"]])).notes
 
 
-@pytest.mark.parametrize("term", ["z", "np.exp(z)", "kind", "C(region)", "`z 2`", "z:region"])
+@pytest.mark.parametrize(
+    "term",
+    ["z", "np.exp(z)", "kind", "C(region)", "`z 2`", "z:kind", "C(region, levels=[2, 1, 0]):`z 2`"],
+)
 def test_the_advice_for_a_baseline_covariate_can_be_typed(term):
     data = DATA.assign(kind=DATA["region"].map(dict(enumerate("abc"))), **{"z 2": DATA["z"]})
     with pytest.warns(DroppedDataWarning, match=r"\| time\[") as caught:
@@ -118,7 +131,9 @@ def test_a_measurement_after_the_bar_is_questioned():
     assert not fit(data, "y ~ d | cell").notes
 
 
-@pytest.mark.parametrize("right", ["d:time", "d:C(time)", "d * time", "d + d:C(time)"])
+@pytest.mark.parametrize(
+    "right", ["d:time", "d:C(time)", "d * time", "d + d:C(time)", "I(d * time)"]
+)
 def test_treatment_times_time_points_to_the_event_study(right):
     with pytest.raises(PanelError, match=r"res.dynamic\(\)"):
         fit(DATA, f"y ~ {right}")

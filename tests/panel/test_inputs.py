@@ -202,3 +202,16 @@ def test_a_covariate_with_too_many_levels_is_refused(term):
     data = data.assign(code=data.index, name=[f"n{row}" for row in data.index])
     with pytest.raises(PanelError, match='36,000 columns.*after "\\|"'):
         fit(data, f"y ~ d + {term}")
+
+
+def test_spellings_of_one_number_are_two_ids_but_one_quantity(tmp_path):
+    data = DATA.assign(x2=DATA["w"].round(1), w=1.0 + DATA["region"])
+    written = data.assign(unit=[f"{1 + u // 15}.{1 + u % 15}" for u in data["unit"]])
+    for name in ("time", "d", "x2", "w"):
+        written[name] = [f"{v:.{1 + at % 2}f}" for at, v in enumerate(data[name])]
+    written["region"] = data["region"].map({0: "1.1", 1: "1.10", 2: "1.2"})
+    written.to_csv(tmp_path / "a.csv", index=False)
+    formula = "y ~ d + x2 + C(region):x1"
+    ours, clean = (fit(one, formula, weights="w") for one in (tmp_path / "a.csv", data))
+    np.testing.assert_allclose(ours.params, clean.params)
+    assert ours.n_units == 30

@@ -84,6 +84,9 @@ def anew(values):
         ("I(x2 > series)", "I(x2 > x1)"),
         ("times_weight(x1)", "I(x1 * w)"),
         ("anew(x1)", "I(x1 * 2)"),
+        ("np.exp(anew(x1) / 2)", "np.exp(x1)"),
+        ("I(pd.Series(np.where(x1 > 0, 1, 0)) * w)", "I((x1 > 0) * w)"),
+        ("I(WHOLE.x1.where(w > 0))", "x1"),
         ("I(x1 * unit.map(lookup))", "I(x1 * unit**2)"),
         ("I(x1 * np.max(WHOLE.unit) * w)", "I(x1 * 29 * w)"),
         ("I(x2 * array)", "I(x2 * x1)"),
@@ -97,17 +100,33 @@ def test_a_callers_series_goes_by_label_and_an_array_by_position(data, term, pla
 
 
 def test_a_series_with_other_labels_is_refused():
+    repeated, counted = SORTED.set_axis(SORTED["time"].to_numpy()), pd.Series(np.ones(406))  # noqa: F841
+    for data, term in ((repeated, "WHOLE.x1"), (WHOLE.query("unit != 3"), "counted")):
+        with pytest.raises(PanelError, match="index differs"):
+            fect(f"y ~ d + I(x2 * {term})", data, INDEX, se=False)
     for series in (WHOLE["x1"].set_axis(WHOLE.index + 1000), WHOLE.groupby("unit")["x1"].mean()):  # noqa: B007
         with pytest.raises(PanelError, match="index differs"):
             fect("y ~ d + np.exp(series)", WHOLE, INDEX, se=False)
 
 
 @pytest.mark.parametrize(
-    "term", ["I(v**3)", "v.pow(3)", "v:u:I(v)", "cube(v)", "I(v * v > u * 9e9)"]
+    "term",
+    [
+        "I(v**3)",
+        "v.pow(3)",
+        "v:u:I(v)",
+        "cube(v)",
+        "shrunk_cube(v)",
+        "I(v**2 * (np.int64(unit) & 1 == 1))",
+        "I(v * v > u * 9e9)",
+    ],
 )
 def test_whole_numbers_never_wrap_round(term):
     def cube(values):
         return values**3
+
+    def shrunk_cube(values):
+        return values**3 / 1e30
 
     data = WHOLE.assign(v=(WHOLE["w"] * 1e10).astype("int64"), u=10**10 + WHOLE.index)
     whole = fect(f"y ~ d + {term}", data, INDEX, se=False)
@@ -118,6 +137,14 @@ def test_whole_numbers_never_wrap_round(term):
 def test_whole_numbers_keep_their_digits_and_their_labels():
     res = fit(WHOLE.assign(code=10**18 + WHOLE.index % 3), "y ~ d + C(code % 10) + I(x1 * 2)")
     assert res.params.index[1:3].tolist() == ["C(code % 10)[T.1]", "C(code % 10)[T.2]"]
+    text = fit(WHOLE, "y ~ d + I(x1 * region.astype(str).isin(['1']))")
+    assert text.att == pytest.approx(fit(WHOLE, "y ~ d + I(x1 * (region == 1))").att)
+
+
+def test_a_callers_narrow_numbers_do_not_wrap_either():
+    a, b = (np.uint8(WHOLE[name] > 0) for name in ("x1", "x2"))
+    res = fect("y ~ d + I(a - b)", WHOLE, INDEX, se=False)
+    assert res.att == pytest.approx(fit(WHOLE, "y ~ d + I(1 * (x1 > 0) - (x2 > 0))").att)
 
 
 @pytest.mark.parametrize("right", ["+ C(time % 4):x1 + x2", "+ bs(x2, df=4)", "| time[np.exp(x2)]"])
