@@ -1,7 +1,7 @@
 """The front door: a formula and a table in, a fitted result out."""
 
+import inspect
 import re
-import sys
 from collections.abc import Hashable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, Never
@@ -138,9 +138,11 @@ _DEFAULTS: dict[str, Any] = dict(fect.__kwdefaults__ or {})
 
 def caller_variables(formula: object) -> dict[str, Any]:
     """Return those variables of the public function's caller that the formula mentions."""
-    frame = sys._getframe(2)  # noqa: SLF001
+    frame = inspect.currentframe()
+    for _ in range(2):
+        frame = frame.f_back if frame is not None else None
     names = re.findall(r"[^\W\d]\w*", formula) if isinstance(formula, str) else []
-    scopes = (frame.f_globals, frame.f_locals)
+    scopes = () if frame is None else (frame.f_globals, frame.f_locals)
     return {name: scope[name] for scope in scopes for name in names if name in scope}
 
 

@@ -1,23 +1,20 @@
-"""The names of other libraries that we rely on without their promise. Each test fails if one moves.
-
-The scan does not cover `panel` and `reading`.
-"""
+"""The names of other libraries that we rely on without their promise. Each test fails if one moves."""
 
 import ast
-import inspect
-import sys
 import threading
 from pathlib import Path
 
 import joblib
 import pytest
+from formulaic import Formula
+from formulaic.transforms import TRANSFORMS
 
 import panelcf
 from panelcf import _parallel
 
 PACKAGE = Path(panelcf.__file__).parent
 #: The underscore names that a test below holds in place.
-HELD = {"_getframe"}
+HELD = {"_ordering", "_state"}
 
 
 def private(name):
@@ -68,15 +65,17 @@ def test_no_other_private_name_is_used():
     used = {
         f"{file}: {name}"
         for file, tree in trees.items()
-        if file.parts[0] not in ("panel", "reading")
         for name in foreign(tree, own)
         if name not in HELD
     }
     assert not used, "Use a public name, or test this one here and add it to HELD."
 
 
-def test_python_gives_the_callers_frame():
-    assert (lambda: sys._getframe(1))() is inspect.currentframe()
+def test_formulaic_keeps_terms_in_order_and_transforms_keep_their_state():
+    assert list(map(str, Formula("0 + a:b + c", _ordering="none"))) == ["a:b", "c"]
+    state = {}
+    TRANSFORMS["center"]([1.0, 3.0], _state=state)
+    assert list(TRANSFORMS["center"]([7.0], _state=state)) == [5]
 
 
 @pytest.mark.parametrize("name", ["loky", "sequential", "threading", "multiprocessing"])

@@ -131,7 +131,7 @@ def about_undated(known: Ints, layout: Layout) -> Iterator[Note]:
         counts = {"onset": onsets, "exit": np.count_nonzero(hidden) - onsets}
         what = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
         yield Note(
-            f"Gaps in the data hide the date of {what}, in {listed(units[hidden.any(axis=1)])}. "
+            f"Gaps in the data hide the date of {what} (in {listed(units[hidden.any(axis=1)])}). "
             "Event time puts each at the first row that shows it, which may be too late. If you "
             "know the dates, add the absent rows with their treatment and no outcome.",
             PanelWarning,

@@ -25,7 +25,7 @@ def check(data, dropped=(), reason="", **options):
     if dropped:
         with pytest.warns(DroppedDataWarning, match=f"Dropped {len(dropped)} of") as caught:
             res = fit(data, "y ~ d", **options)
-        assert len(caught) == 1
+        assert [one.category for one in caught].count(DroppedDataWarning) == 1
         assert res.dropped["reason"].str.contains(reason).all()
     else:
         res = fit(data, "y ~ d", **options)

@@ -63,7 +63,7 @@ def test_an_absent_row_is_dated_like_a_row_with_no_outcome(treatment):
 
 def test_switches_within_gaps_are_counted():
     gone = DATA.eval("(unit < 4 and time == g) or (unit == 5 and time == g - 1) or time == 2002")
-    with pytest.warns(PanelWarning, match="hide the date of 5 onsets, in 0, 1, 2"):
+    with pytest.warns(PanelWarning, match=r"hide the date of 5 onsets \(in 0, 1, 2"):
         fit(DATA[~gone], "y ~ d")
     starts = DATA.query("time == g == 2009")
     with pytest.warns(PanelWarning, match=f"hide the date of {len(starts)} onsets"):

@@ -142,7 +142,7 @@ def test_whole_numbers_keep_their_digits_and_their_labels():
 
 
 def test_a_callers_narrow_numbers_do_not_wrap_either():
-    a, b = (np.uint8(WHOLE[name] > 0) for name in ("x1", "x2"))
+    a, b = np.uint8(WHOLE["x1"] > 0), np.uint8(WHOLE["x2"] > 0)  # noqa: F841
     res = fect("y ~ d + I(a - b)", WHOLE, INDEX, se=False)
     assert res.att == pytest.approx(fit(WHOLE, "y ~ d + I(1 * (x1 > 0) - (x2 > 0))").att)
 
