@@ -1,4 +1,4 @@
-"""The names of other libraries that we rely on without their promise. Each test fails if one moves."""
+"""Names of other libraries that we rely on without their promise. A test fails if one moves."""
 
 import ast
 import threading
