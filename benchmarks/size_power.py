@@ -25,7 +25,7 @@ RUNS = [
     ("fe, bootstrap", {"nboots": 500}, ALL, 1000),
     ("fe, jackknife", {"vartype": "jackknife"}, ("none",), 1000),
     ("fe, analytic", {"vartype": "analytic"}, ("none",), 1000),
-    ("ife, bootstrap", {"method": "ife", "r": 1, "nboots": 100}, ("none",), 200),
+    ("ife, bootstrap", {"method": "ife", "r": 1, "nboots": 100}, ("none",), 100),
 ]
 
 
