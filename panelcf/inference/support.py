@@ -72,11 +72,14 @@ def compare(
     on the treated side, so it never exceeds that side's own. Unless the variance is ``corrected``,
     each side loses a cluster's worth of it to its own mean.
     """
+    # The effective number alone is too harsh on a few clusters whose weights differ moderately.
+    between = np.sqrt(np.maximum(treated.effective - 1, 0) * (treated.count - 1))
+    own = np.maximum(np.minimum(between, treated.heavy), 1)
     share = 1 / (1 + treated.effective / controls.effective)
-    welch = 1 / (share**2 / treated.df + (1 - share) ** 2 / controls.df)
+    welch = 1 / (share**2 / own + (1 - share) ** 2 / controls.df)
     lost = share / treated.effective + (1 - share) / controls.effective
     kept = np.ones_like(lost) if corrected else np.maximum(1 - lost, 0.01)
-    return Freedom(np.minimum(welch, treated.df).round(9), kept, treated.effective, members)
+    return Freedom(np.minimum(welch, own).round(9), kept, treated.effective, members)
 
 
 def averaged(average: Average, cluster: Ints, size: int) -> tuple[Clusters, sparse.csr_array]:
@@ -173,5 +176,6 @@ def behind_slopes(problem: Problem, cluster: Ints) -> Clusters:
         by_unit[:, rows] = np.einsum("pnt,pnt,nt->pn", net, net, problem.weight[rows])
     totals = [np.bincount(cluster, one) for one in by_unit]
     effective = np.array([one.sum() ** 2 / (one @ one) for one in totals])
-    # These totals are already squares, so ``effective`` counts those that bring the noise.
-    return Clusters(np.full(p, float(np.count_nonzero(np.bincount(cluster)))), effective, effective)
+    # These totals are already squares: they count those that bring the noise, and a slope uses one.
+    count = np.full(p, float(np.count_nonzero(np.bincount(cluster))))
+    return Clusters(count, effective, effective - 1)
