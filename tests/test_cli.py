@@ -300,3 +300,13 @@ def test_a_rival_that_cannot_be_fitted_is_left_out(run, data):
     assert status == 0
     assert "The backtest leaves out gsynth" in err
     assert "Backtest" in out
+
+
+def test_no_use_t_gives_normal_intervals(run):
+    lines = (f"{CASTLE} --json", f"{CASTLE} --json --no-use-t")
+    student, normal = (json.loads(run(line)[1]) for line in lines)
+    att = normal["att"]
+    assert att["se"] == student["att"]["se"]
+    assert att["ci_high"] == pytest.approx(att["estimate"] + 1.959964 * att["se"])
+    assert att["ci_high"] < student["att"]["ci_high"]
+    assert (normal["vartype"], normal["df_inference"]) == ("bootstrap", {"post": None})
