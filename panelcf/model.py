@@ -1,17 +1,17 @@
 """The front door: a formula and a table in, a fitted result out."""
 
-import inspect
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, Never
 
 from panelcf import options as read
+from panelcf._arguments import flag
 from panelcf._memory import explained
 from panelcf._parallel import one_thread
 from panelcf.analysis.record import analyse
 from panelcf.errors import PanelError
-from panelcf.panel.build import Columns, build
+from panelcf.panel.borrowed import caller_variables
+from panelcf.panel.build import Columns, Index, build
 from panelcf.results import FectResults
 from panelcf.tuning.cv import CV
 
@@ -19,9 +19,10 @@ from panelcf.tuning.cv import CV
 def fect(
     formula: str,
     data: Any,
-    index: Sequence[Hashable] | None = None,
+    index: Index = None,
     method: str = "fe",
     *,
+    cross_sections: bool = False,
     force: str = "two-way",
     r: int | tuple[int, int] | None = None,
     lam: float | Sequence[float] | None = None,
@@ -32,11 +33,12 @@ def fect(
     min_t0: int | None = None,
     max_missing: int | None = None,
     carryover_rm: int = 0,
+    anticipation: int = 0,
     se: bool = True,
     nboots: int = read.DEFAULT_NBOOTS,
     alpha: float = 0.05,
     vartype: str = "auto",
-    cluster: Hashable | None = None,
+    cluster: Hashable | Sequence[Hashable] | None = None,
     ci_method: str | None = None,
     use_t: bool = True,
     cv: CV | None = None,
@@ -61,12 +63,16 @@ def fect(
     data : DataFrame or path
         A pandas, polars or pyarrow table, or a file, with one row per unit and period.
     index : [unit, time], optional
-        The two columns; by default the frame's two-level index.
+        The two columns; by default the frame's two-level index. Several columns may name the
+        unit, as in ``[["state", "sex"], "year"]`` or ``["state^sex", "year"]``.
     method : {"fe", "ife", "mc", "both", "gsynth", "sdid", "trop", "auto"}
         No factors; a number of factors; matrix completion; whichever of those two
         cross-validation prefers; factors from never-treated units alone; synthetic
         difference-in-differences; matrix completion weighted towards nearby periods and like
         units; or the mean of methods that the backtest finds best.
+    cross_sections : bool
+        Whether a unit may have many rows in a period, as a state has a survey's respondents. They
+        must share its treatment, and may differ in their covariates and weights.
     force : {"two-way", "unit", "time", "none"}
         The additive effects.
     r : int or (int, int), optional
@@ -81,24 +87,28 @@ def fect(
     weights, fit_weights, agg_weights : str, optional
         A column that weights both the fit and the averages, or each alone.
     min_t0 : int, optional
-        The fewest untreated observations that a unit needs: 5 for "ife", "mc", "both" and
-        "gsynth", and otherwise 1.
+        The fewest untreated periods that a unit needs: 5 for "ife", "mc", "both" and "gsynth",
+        and otherwise 1. It may be 0 for "fe" without unit effects.
     max_missing : int, optional
         The most missing periods that a unit may have.
     carryover_rm : int
         Periods after each exit that stay out of the fit and the ATT.
+    anticipation : int
+        Periods before each onset that stay out of the fit and the ATT. The event study shows their
+        effects, and the tests look at the periods before them.
     se : bool
         Whether to compute standard errors.
     nboots : int
         The number of bootstrap draws.
     alpha : float
         One minus the confidence level.
-    vartype : {"auto", "bootstrap", "jackknife", "analytic", "parametric"}
+    vartype : {"auto", "bootstrap", "jackknife", "analytic", "parametric", "bjs"}
         ``"auto"`` is the bootstrap, or with under five treated units the placebo errors of
         ``"parametric"``; naming ``cluster`` or ``ci_method`` keeps the bootstrap. ``"analytic"``
-        is for "fe".
-    cluster : str, optional
-        A column that nests units; by default the unit.
+        and ``"bjs"``, the variance of Stata's did_imputation, are for "fe".
+    cluster : str or [str, str], optional
+        A column that nests units; by default the unit. ``"analytic"`` and ``"bjs"`` also take one
+        that units move between, and ``"analytic"`` takes two, as a list or as ``"state + year"``.
     ci_method : {"normal", "percentile", "basic", "bc", "bca"}, optional
         How bootstrap draws become intervals. The default, "normal", is the estimate plus or minus
         a multiple of its standard error.
@@ -136,16 +146,6 @@ def fect(
 _DEFAULTS: dict[str, Any] = dict(fect.__kwdefaults__ or {})
 
 
-def caller_variables(formula: object) -> dict[str, Any]:
-    """Return those variables of the public function's caller that the formula mentions."""
-    frame = inspect.currentframe()
-    for _ in range(2):
-        frame = frame.f_back if frame is not None else None
-    names = re.findall(r"[^\W\d]\w*", formula) if isinstance(formula, str) else []
-    scopes = () if frame is None else (frame.f_globals, frame.f_locals)
-    return {name: scope[name] for scope in scopes for name in names if name in scope}
-
-
 class Fect:
     """A formula bound to a panel, ready to fit: the statsmodels spelling of `fect`.
 
@@ -160,7 +160,7 @@ class Fect:
         self,
         formula: str,
         data: Any,
-        index: Sequence[Hashable] | None = None,
+        index: Index = None,
         *,
         _context: Mapping[str, Any] | None = None,
         **options: Any,
@@ -171,9 +171,7 @@ class Fect:
             self._source = build(formula, data, _columns(index, self._settings), context)
 
     @classmethod
-    def from_formula(
-        cls, formula: str, data: Any, index: Sequence[Hashable] | None = None, **options: Any
-    ) -> "Fect":
+    def from_formula(cls, formula: str, data: Any, index: Index = None, **options: Any) -> "Fect":
         """Evaluate the formula on the data. The arguments are those of `fect`."""
         return cls(formula, data, index, _context=caller_variables(formula), **options)
 
@@ -219,16 +217,16 @@ class Fect:
 def _columns(index: object, settings: Mapping[str, Any]) -> Columns:
     names = ("weights", "fit_weights", "agg_weights", "cluster")
     for name in names:
-        if not isinstance(settings[name], str | int | None):
+        listed = name == "cluster" and isinstance(settings[name], list | tuple)
+        if not (listed or isinstance(settings[name], str | int | None)):
             raise PanelError(
                 f"{name} must be the name of one column, not a {type(settings[name]).__name__}. "
                 "Add it to the data first."
             )
     both, fit, aggregate, cluster = (settings[name] for name in names)
-    if both is None:
-        return Columns(index, fit, aggregate, cluster)
-    if fit is not None or aggregate is not None:
+    if both is not None and (fit is not None or aggregate is not None):
         raise PanelError(
             "weights sets both fit_weights and agg_weights. Give it or them, not both."
         )
-    return Columns(index, both, both, cluster)
+    weights = (fit, aggregate) if both is None else (both, both)
+    return Columns(index, *weights, cluster, flag("cross_sections", settings["cross_sections"]))

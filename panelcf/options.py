@@ -12,12 +12,13 @@ import numpy as np
 from panelcf._arguments import choice, flag, number, whole, window
 from panelcf._parallel import Execution
 from panelcf.errors import PanelError, UnknownOption, warn
+from panelcf.inference.spread import ANALYTIC
 from panelcf.solvers.estimator import Settings, Stopping
 from panelcf.solvers.methods import METHODS
 from panelcf.tuning.cv import CV
 
 FORCES = ("two-way", "unit", "time", "none")
-VARTYPES = ("auto", "bootstrap", "jackknife", "analytic", "parametric")
+VARTYPES = ("auto", "bootstrap", "jackknife", "analytic", "parametric", "bjs")
 _DRAWN = ("auto", "bootstrap", "parametric")
 CI_METHODS = ("normal", "percentile", "basic", "bc", "bca")
 DEFAULT_NBOOTS = 1000
@@ -37,6 +38,7 @@ class Rules:
     min_t0: int
     max_missing: int | None
     carryover_rm: int
+    anticipation: int
     #: Whether never-treated units alone estimate the shared part.
     donors_only: bool
 
@@ -97,11 +99,17 @@ def read_options(method: object, given: Mapping[str, Any]) -> Options:
     min_t0, missing, seed = given["min_t0"], given["max_missing"], given["seed"]
     rules = Rules(
         choice("force", given["force"], FORCES),
-        METHODS[method].min_t0 if min_t0 is None else whole("min_t0", min_t0, 1),
+        METHODS[method].min_t0 if min_t0 is None else whole("min_t0", min_t0, 0),
         None if missing is None else whole("max_missing", missing, 0),
         whole("carryover_rm", given["carryover_rm"], 0),
+        whole("anticipation", given["anticipation"], 0),
         METHODS[method].donors_only,
     )
+    if not (rules.min_t0 or METHODS[method].linear):
+        raise PanelError(
+            f'min_t0 must be at least 1 with method="{method}", which learns about each unit from '
+            'its untreated periods. min_t0=0 is for method="fe" without unit effects.'
+        )
     return Options(
         rules,
         _candidates(method, given["r"], given["lam"], given["ridge"], given["cv"]),
@@ -186,9 +194,9 @@ def _variance(method: str, given: Mapping[str, Any]) -> Variance:
         if draws != DEFAULT_NBOOTS:
             warn(f"nboots={draws} has no effect with se=False.")
         return Variance(None, draws, level, interval, use_t)
-    if kind == "analytic" and not METHODS[method].linear:
+    if kind in ANALYTIC and not METHODS[method].linear:
         raise PanelError(
-            f'vartype="analytic" is for method="fe" only. With "{method}" use "bootstrap", '
+            f'vartype="{kind}" is for method="fe" only. With "{method}" use "bootstrap", '
             '"jackknife" or "parametric".'
         )
     drawn = kind in _DRAWN
@@ -224,6 +232,13 @@ _FROM_R = {
     "carryoverperiod": "res.carryover_test(periods) on the result",
     "loo": "res.pretrend_test() on the result",
     "permute": "res.permutation_test() on the result",
+    "shift": "anticipation",
+    "panel": "cross_sections=True for repeated cross-sections",
+    "clustervar": "cluster",
+    "hetby": "res.effects(by=...) on the result",
+    "project": "res.effects(project=...) on the result",
+    "horizons": "res.dynamic() on the result",
+    "pretrends": "res.pretrend_test() on the result",
 }
 
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from panelcf._arguments import flag
 from panelcf.analysis.kinds import view_chart
-from panelcf.model import caller_variables
 from panelcf.output import plots
-from panelcf.panel.build import Columns, build
+from panelcf.panel.borrowed import caller_variables
+from panelcf.panel.build import Columns, Index, build
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,12 +19,13 @@ if TYPE_CHECKING:
 def panelview(
     formula: str,
     data: Any,
-    index: Sequence[Hashable] | None = None,
+    index: Index = None,
     kind: str = "treatment",
     ax: Axes | None = None,
     *,
     units: Any = None,
     periods: tuple[Any, Any] | None = None,
+    cross_sections: bool = False,
 ) -> Axes:
     """Draw a panel before fitting it, and return the Axes.
 
@@ -40,19 +41,23 @@ def panelview(
         The units to show, in this order. By default all, in order of first treatment.
     periods : (label, label), optional
         The first and the last period to show. None leaves an end open.
+    cross_sections : bool
+        As in `fect`. The outcome drawn is then the mean of each unit's rows in a period.
     """
-    panel = build(formula, data, Columns(index), caller_variables(formula)).panel
+    columns = Columns(index, cross_sections=flag("cross_sections", cross_sections))
+    panel = build(formula, data, columns, caller_variables(formula)).panel
     return plots.canvas.show(view_chart(panel, kind, units, periods), ax)
 
 
 def panelview_data(
     formula: str,
     data: Any,
-    index: Sequence[Hashable] | None = None,
+    index: Index = None,
     kind: str = "treatment",
     *,
     units: Any = None,
     periods: tuple[Any, Any] | None = None,
+    cross_sections: bool = False,
 ) -> pd.DataFrame:
     """Return what `panelview` draws with the same arguments.
 
@@ -60,5 +65,6 @@ def panelview_data(
     ``"outcome"`` it is one row per complete observation, with ``outcome``, ``treated``,
     ``ever_treated`` and ``group_mean``, that period's mean among the ever or never treated.
     """
-    panel = build(formula, data, Columns(index), caller_variables(formula)).panel
+    columns = Columns(index, cross_sections=flag("cross_sections", cross_sections))
+    panel = build(formula, data, columns, caller_variables(formula)).panel
     return view_chart(panel, kind, units, periods).frame

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from panelcf._arguments import flag, whole
 from panelcf.analysis.attributes import FitAttributes
 from panelcf.analysis.kinds import fit_chart
+from panelcf.analysis.members import no_member
+from panelcf.analysis.prediction import predict
 from panelcf.analysis.record import Analysis
 from panelcf.analysis.regression_table import fit_column, fit_sheet
 from panelcf.analysis.report import report
@@ -24,13 +26,16 @@ from panelcf.diagnostics.conformal import ConformalTest
 from panelcf.diagnostics.diagnose import Diagnosis, Diagnostics, NoTestApplies, wanted
 from panelcf.diagnostics.placebo_bounds import sensitivity
 from panelcf.effects import implied, queries, weights
-from panelcf.effects.cells import By, Where
+from panelcf.effects.cells import By, Where, select
 from panelcf.effects.effects import Effects
 from panelcf.effects.inferential import require_se
+from panelcf.effects.projections import Project, projected_effects
+from panelcf.errors import PanelError
 from panelcf.output import plots
 from panelcf.output.columns import Column, Tabulated
 from panelcf.output.saving import PAGES, destination, save
 from panelcf.output.sheet import Sheet
+from panelcf.panel.borrowed import caller_variables
 from panelcf.robust import Sensitivity
 
 if TYPE_CHECKING:
@@ -57,6 +62,13 @@ class FectResults(FitAttributes, Tabulated):
         super().__init__(analysis)
         self.model, self.notes = model, analysis.notes
 
+    if not TYPE_CHECKING:  # a type checker should still reject a name that does not exist
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # a property raised; let it do so again
+                return object.__getattribute__(self, name)
+            raise no_member(self, name)
+
     def _as_column(self) -> Column:
         return fit_column(self._analysis)
 
@@ -69,6 +81,8 @@ class FectResults(FitAttributes, Tabulated):
         by: By = None,
         balance: tuple[int, int] | None = None,
         cumulative: bool = False,
+        scale: str = "level",
+        bins: tuple[int | None, int | None] | None = None,
     ) -> Effects:
         """Return the event study.
 
@@ -82,8 +96,13 @@ class FectResults(FitAttributes, Tabulated):
             Keep only this window, and the spells that are observed through all of it.
         cumulative : bool
             Whether to give the running sum of the effects from period 1.
+        scale : {"level", "proportional", "log"}
+            As in `effects`.
+        bins : (int, int), optional
+            The first and last event time, which then pool all earlier and all later ones. None
+            leaves an end as it is.
         """
-        return Effects(self._analysis.dynamic(anchor, by, balance, cumulative))
+        return Effects(self._analysis.dynamic(anchor, by, balance, cumulative, scale, bins))
 
     def effects(
         self,
@@ -91,8 +110,9 @@ class FectResults(FitAttributes, Tabulated):
         where: Where | None = None,
         weighting: str = "cell",
         scale: str = "level",
+        project: Project = None,
     ) -> Effects:
-        """Return average effects over treated observations.
+        """Return average effects over treated observations, or their regression on columns.
 
         Parameters
         ----------
@@ -104,10 +124,41 @@ class FectResults(FitAttributes, Tabulated):
         weighting : {"cell", "unit"}
             Whether each observation counts equally, or each unit's average does.
         scale : {"level", "proportional", "log"}
-            ``"proportional"`` is the average effect over the average counterfactual. ``"log"``
-            is the average of ``log(outcome) - log(counterfactual)``.
+            ``"proportional"`` is the average effect over the average counterfactual, and allows
+            outcomes of zero. ``"log"`` is the average of ``log(outcome) - log(counterfactual)``.
+        project : str, list or Series, optional
+            Columns, or a formula's right side such as ``"dose + I(dose**2)"``, on which to regress
+            the effects, with a constant. It is evaluated on the treated rows, and may use
+            ``onset``. It takes neither ``by`` nor ``scale``.
         """
-        return Effects(self._analysis.effects(by, where, weighting, scale))
+        if project is None:
+            return Effects(self._analysis.effects(by, where, weighting, scale))
+        if by is not None or scale != "level":
+            raise PanelError(
+                "project takes neither by nor scale. For a slope in each group, write "
+                'project="C(group) * dose". For effects in logs, fit the log of the outcome.'
+            )
+        terms = project if isinstance(project, list | tuple) else [project]
+        context = caller_variables(" ".join(one for one in terms if isinstance(one, str)))
+        chosen = project, where, weighting
+        return Effects(projected_effects(self._source, self._fit, *chosen, context))
+
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
+        """Return untreated outcomes, for units and periods of the fit.
+
+        Parameters
+        ----------
+        data : DataFrame or path, optional
+            The index columns and what the model's right side needs, but neither the outcome nor
+            the treatment. By default this is `fittedvalues`. A row that cannot be predicted is NaN,
+            with a warning that says why.
+        exog : optional
+            statsmodels' name for ``data``.
+        """
+        if data is not None and exog is not None:
+            raise PanelError("exog is another name for data. Give one of them.")
+        data = exog if data is None else data
+        return self.fittedvalues if data is None else predict(self._source, self._fit, data)
 
     def aitc(self) -> Effects:
         """Return the average effect over the periods just after an onset or just before an exit."""
@@ -143,31 +194,41 @@ class FectResults(FitAttributes, Tabulated):
         by : {"unit", "time"}, optional
             For SDID, one row per never-treated unit or per period, and one column per cohort.
         """
-        cells = queries.treated_cells(self._source, self._fit, where)
-        return implied.implied_weights(self._source, self._fit, cells, by)
+        rows = queries.treated_rows(self._source, self._fit, where)
+        return implied.implied_weights(self._source, self._fit, rows, by)
 
-    def placebo_test(self, periods: int = 3, threshold: Threshold = None) -> holdout.HoldoutTest:
+    def placebo_test(
+        self, periods: int = 3, threshold: Threshold = None, *, where: Where | None = None
+    ) -> holdout.HoldoutTest:
         """Hide the last periods before each onset, refit, and test their average effect.
 
         Parameters
         ----------
         periods : int
-            How many periods to hide.
+            How many periods to hide. With ``anticipation=k``, they are the ones before those k.
         threshold : float or (float, float), optional
             The equivalence range, as a half-width or its two ends. The default is 0.36 residual
             standard deviations of the two-way fit, with any effects after ``|``.
+        where : mask or function, optional
+            A subgroup to test, as in `effects`. The periods are hidden for every unit all the same.
         """
-        make = partial(holdout.placebo_test, self._fit)
-        return self._analysis.remember("placebo", make, periods, threshold)
+        make, rows = (
+            partial(holdout.placebo_test, self._fit),
+            select(self._source, self._fit, where),
+        )
+        return self._analysis.remember("placebo", make, periods, threshold, rows)
 
-    def carryover_test(self, periods: int = 3, threshold: Threshold = None) -> holdout.HoldoutTest:
+    def carryover_test(
+        self, periods: int = 3, threshold: Threshold = None, *, where: Where | None = None
+    ) -> holdout.HoldoutTest:
         """Hide the first periods after each exit, refit, and test their average effect.
 
         The arguments are those of `placebo_test`. With ``carryover_rm=k``, the hidden periods
         are the ones after those k.
         """
         make = partial(holdout.carryover_test, self._fit)
-        return self._analysis.remember("carryover", make, periods, threshold)
+        rows = select(self._source, self._fit, where)
+        return self._analysis.remember("carryover", make, periods, threshold, rows)
 
     def pretrend_test(
         self,
@@ -176,15 +237,17 @@ class FectResults(FitAttributes, Tabulated):
         threshold: Threshold = None,
         kappa: float = 0.6,
         proportion: float = 0.3,
+        *,
+        where: Where | None = None,
     ) -> pretrend.PretrendTest:
         """Test jointly that the average effects before onset are zero.
 
         Parameters
         ----------
         periods : int or (int, int), optional
-            A count back from onset, or the first and last event time. The window narrows, with a
-            warning, to what the treated units can support. By default it takes no more periods
-            than leave the F test as many degrees of freedom again.
+            A count back from onset or from any anticipation, or the first and last event time. The
+            window narrows, with a warning, to what the treated units can support. By default it
+            takes no more periods than leave the F test as many degrees of freedom again.
         loo : bool
             Whether to refit without each period in turn, or to use in-sample residuals.
         threshold : float or (float, float), optional
@@ -194,9 +257,19 @@ class FectResults(FitAttributes, Tabulated):
         proportion : float
             Without ``periods``, the test takes those whose count is at least this share of the
             largest count.
+        where : mask or function, optional
+            As in `placebo_test`.
         """
         make = partial(pretrend.pretrend_test, self._fit)
-        return self._analysis.remember("pretrend", make, periods, loo, threshold, kappa, proportion)
+        settings = (
+            periods,
+            loo,
+            threshold,
+            kappa,
+            proportion,
+            select(self._source, self._fit, where),
+        )
+        return self._analysis.remember("pretrend", make, *settings)
 
     def diagnose(
         self,
@@ -205,6 +278,7 @@ class FectResults(FitAttributes, Tabulated):
         pretrend_periods: pretrend.Periods = None,
         carryover_periods: int = 3,
         threshold: Threshold = None,
+        where: Where | None = None,
     ) -> Diagnosis:
         """Run the placebo, pretrend and carryover tests that apply, and give each a verdict."""
         require_se(self._fit.options, "diagnose()")
@@ -213,14 +287,17 @@ class FectResults(FitAttributes, Tabulated):
         whole("placebo_periods", placebo_periods, 1)
         whole("carryover_periods", carryover_periods, 1)
         if pretrend_periods is not None:
-            pretrend.read_periods(pretrend_periods)
+            pretrend.read_periods(self._fit, pretrend_periods)
+        rows = select(self._source, self._fit, where)
+        shared: dict[str, Any] = {"threshold": threshold, "where": rows}
         return Diagnosis(
             self._fit,
             {
-                "placebo": partial(self.placebo_test, placebo_periods, threshold),
-                "pretrend": partial(self.pretrend_test, pretrend_periods, threshold=threshold),
-                "carryover": partial(self.carryover_test, carryover_periods, threshold),
+                "placebo": partial(self.placebo_test, placebo_periods, **shared),
+                "pretrend": partial(self.pretrend_test, pretrend_periods, **shared),
+                "carryover": partial(self.carryover_test, carryover_periods, **shared),
             },
+            rows,
         )
 
     def permutation_test(
@@ -292,8 +369,10 @@ class FectResults(FitAttributes, Tabulated):
             ================== ============================== ================================
             kind               shows                          options
             ================== ============================== ================================
-            ``gap``            effects around onset           periods, by, simultaneous, truth
-            ``exit``           effects around exit            periods, by, simultaneous
+            ``gap``            effects around onset           periods, by, simultaneous,
+                                                              scale, bins, truth
+            ``exit``           effects around exit            periods, by, simultaneous,
+                                                              scale, bins
             ``cumulative``     their running sum from onset   periods, by, simultaneous
             ``calendar``       effects by period              periods, simultaneous
             ``box``            the spread of single effects   periods
@@ -320,9 +399,11 @@ class FectResults(FitAttributes, Tabulated):
             A column of true effects, a constant effect, or effects by event time.
         covariate : str or Series
             A column of the data, or a Series on its index.
-        bins : int or list of float, optional
-            How many bins of equal count, or their edges. By default 5, or one for each value of
-            a covariate that has at most ten or is not a number.
+        scale : str
+            As in `dynamic`.
+        bins : optional
+            As in `dynamic`. For ``hte``, how many bins of equal count, or their edges; by default
+            5, or one for each value of a covariate that has at most ten or is not a number.
         units, factors : label or list of labels, optional
             Which to show.
         """

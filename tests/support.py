@@ -44,6 +44,24 @@ def block(treated, controls):
     return data.assign(d=1 * ((data["unit"] < treated) & (data["time"] >= 2008)))
 
 
+def make_survey(n=14, t=9, *, seed=0, sizes=(1, 7), **options):
+    """Return a panel's cells as several respondents each, with columns of their own."""
+    rng = np.random.default_rng(seed)
+    cells = make_panel(n, t, seed=seed, **options)
+    data = cells.loc[cells.index.repeat(rng.integers(*sizes, len(cells)))].reset_index(drop=True)
+    own, sex = rng.normal(size=len(data)), rng.integers(2, size=len(data))
+    y = data["y"] + own + data["d"] * sex + rng.normal(size=len(data))
+    weights = dict(zip(("w", "v"), rng.uniform(0.5, 2, (2, len(data))), strict=True))
+    return data.assign(y=y, x1=data["x1"] + own, sex=sex, **weights).sample(frac=1, random_state=0)
+
+
+def influence(design, y, fitted, loading, weight=None):
+    """Return each row's weight in ``loading @ effects``, and the effects, by dense algebra."""
+    weight = np.asarray(fitted) * (1.0 if weight is None else np.asarray(weight))
+    hat = design @ np.linalg.pinv(design.T @ (weight[:, None] * design)) @ design.T * weight
+    return loading - loading @ hat, np.asarray(y) - hat @ np.asarray(y)
+
+
 def fit(data, formula=FORMULA, **options):
     """Fit without standard errors, unless an option asks for them."""
     options.setdefault("se", bool({"vartype", "nboots"} & options.keys()))

@@ -310,3 +310,36 @@ def test_no_use_t_gives_normal_intervals(run):
     assert att["ci_high"] == pytest.approx(att["estimate"] + 1.959964 * att["se"])
     assert att["ci_high"] < student["att"]["ci_high"]
     assert (normal["vartype"], normal["df_inference"]) == ("bootstrap", {"post": None})
+
+
+def test_cross_sections_of_joined_units_with_two_way_clusters(run, data):
+    rows = data.loc[data.index.repeat(2)].eval("state = unit // 2").eval("sex = unit % 2")
+    rows.assign(y=rows["y"] + rows.groupby(level=0).cumcount()).to_csv("survey.csv", index=False)
+    flags = "--cross-sections --anticipation 1 --vartype analytic --cluster state+time --json"
+    status, out, _ = run(f'survey.csv "y ~ d" --index state^sex time {flags}')
+    options = {"cross_sections": True, "anticipation": 1, "vartype": "analytic"}
+    right = quietly(
+        fect, "y ~ d", "survey.csv", ["unit", "time"], cluster=["state", "time"], **options
+    )
+    document = json.loads(out)
+    assert (status, document["index"], document["nobs"]) == (0, ["state^sex", "time"], len(rows))
+    assert document["att"]["se"] == pytest.approx(right.bse.iloc[0])
+    assert "--cross-sections" in run('survey.csv "y ~ d" --index unit time')[2]
+
+
+def test_scale_bins_and_projection(run, data):
+    line = (
+        'panel.csv "I(y + 99) ~ d" --index unit time --scale proportional --bins -3 2 --project x1'
+    )
+    res = quietly(fect, "I(y + 99) ~ d", data, ["unit", "time"])
+    document = json.loads(run(f"{line} --json --plot gap.png")[1])
+    study = res.dynamic(scale="proportional", bins=(-3, 2))
+    for key, right in {"event_study": study, "projection": res.effects(project="x1")}.items():
+        assert [row["estimate"] for row in document[key]] == pytest.approx(right.params.tolist())
+    assert document["att_scaled"]["se"] == pytest.approx(
+        res.effects(scale="proportional").bse.iloc[0]
+    )
+    assert (document["scale"], document["bins"]) == ("proportional", [-3, 2])
+    assert "\nprojection,x1," in run(f"{line} --csv")[1]
+    assert "Projection of the effects" in run(line)[1]
+    assert run(f"{line} --report page.html")[0] == 2

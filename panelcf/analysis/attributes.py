@@ -5,7 +5,7 @@ from functools import cached_property
 import pandas as pd
 
 from panelcf.analysis.record import Analysis
-from panelcf.effects.cells import all_cells
+from panelcf.effects.cells import all_cells, unit_labels
 from panelcf.effects.inferential import Inferential
 from panelcf.fitting.components import Components, decompose
 
@@ -75,6 +75,14 @@ class FitAttributes(Inferential):
         return self._analysis.nobs
 
     @property
+    def df_resid(self) -> int:
+        """The number of fitted observations less that of the slopes, effects and factor terms.
+
+        Tests and intervals do not use it, but `df_inference`.
+        """
+        return self._fit.panel.count(self._fit.problem.weight > 0) - self._fit.n_parameters
+
+    @property
     def n_units(self) -> int:
         """The number of kept units."""
         return len(self._fit.panel.units)
@@ -98,7 +106,7 @@ class FitAttributes(Inferential):
     def cells(self) -> pd.DataFrame:
         """One row per kept observation, on the input's index.
 
-        After the two index columns come ``treated``, ``onset``, ``exit``, ``outcome``,
+        After the index columns come ``treated``, ``onset``, ``exit``, ``outcome``,
         ``counterfactual``, ``effect`` and ``leverage``. On untreated rows ``effect`` is a residual.
         """
         return self._cells.copy()
@@ -137,12 +145,12 @@ class FitAttributes(Inferential):
     @property
     def loadings(self) -> pd.DataFrame:
         """The factor loadings by unit, in the outcome's units."""
-        return self._components.loadings.copy()
+        return self._components.loadings.set_axis(unit_labels(self._fit.panel)).copy()
 
     @property
     def unit_effects(self) -> pd.Series:
         """The unit effects, which include the constant; zero if the model has none."""
-        return self._components.unit_effects.copy()
+        return self._components.unit_effects.set_axis(unit_labels(self._fit.panel)).copy()
 
     @property
     def time_effects(self) -> pd.Series:

@@ -10,10 +10,11 @@ from panelcf._text import level, words
 from panelcf._types import Bools
 from panelcf.analysis.panel_charts import FILLED
 from panelcf.analysis.record import Analysis
+from panelcf.effects.event_studies import by_event_time, timed_cells
 from panelcf.effects.labelled import About, Labelled
-from panelcf.effects.queries import by_event_time, timed_cells
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Fit, average, weighted
+from panelcf.fitting.estimands import average, counted_in, weighted
+from panelcf.fitting.fit import Fit
 from panelcf.inference.averages import Average
 from panelcf.output import plots
 from panelcf.output.chart import MOST_SERIES, Chart
@@ -42,8 +43,10 @@ def counterfactual(res: Analysis, *, units: Any = None, periods: Span = None) ->
             "fewer, or leave units out for the average."
         )
     every = np.arange(len(panel.units))[:, None]
-    parts = {panel.units[i]: _by_period(fit, weighted(panel, every == i), periods) for i in rows}
-    frame = pd.concat(parts, names=[panel.names.unit])
+    parts = [_by_period(fit, weighted(panel, every == i), periods) for i in rows]
+    frame = pd.concat(parts)
+    places = np.repeat(rows, list(map(len, parts)))
+    frame.index = pd.MultiIndex.from_arrays([panel.units[places], frame.index])
     if len(parts) > 1:
         return Chart(frame, plots.paths.by_unit, panel.names.time, panel.names.outcome, FILLED)
     return _one_path(fit, frame, panel.units[rows])
@@ -70,7 +73,7 @@ def _by_period(fit: Fit, cells: Bools, periods: Span) -> pd.DataFrame:
     if not cells.any():
         raise PanelError("A chosen unit has no observation with a positive weight.")
     seen, group = np.unique(np.nonzero(cells)[1], return_inverse=True)
-    averages, about = average(panel, cells, group), About("", panel.names)
+    averages, about = average(fit.sample, counted_in(panel, cells), group), About("", panel.names)
     effects = Labelled(pd.Index(seen), fit.estimate(averages)[0], fit.options, about)
     frame = _levels(fit, averages, effects).reindex(range(len(panel.periods)))
     frame["treated"] = frame["treated"].eq(True)
@@ -84,8 +87,8 @@ def _by_period(fit: Fit, cells: Bools, periods: Span) -> pd.DataFrame:
 
 def _levels(fit: Fit, averages: Average, effects: Labelled) -> pd.DataFrame:
     """Return both outcomes. The interval is the effect's, measured down from the observed one."""
-    frame, outcome = effects.frame(), averages.of(fit.panel.y)
-    treated = averages.of(fit.panel.treated * 1.0) > 0.5
+    frame, outcome = effects.frame(), averages.mean(averages.outcome)
+    treated = averages.mean(fit.panel.treated[averages.unit, averages.period] * 1.0) > 0.5
     columns = {
         "outcome": outcome,
         "counterfactual": outcome - frame["estimate"],

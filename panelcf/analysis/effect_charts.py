@@ -12,9 +12,11 @@ from panelcf._types import Floats
 from panelcf.analysis.record import Analysis
 from panelcf.effects import charts
 from panelcf.effects.cells import By, groups
+from panelcf.effects.event_studies import time_key, timed_cells
 from panelcf.effects.labelled import Labelled
-from panelcf.effects.queries import by_event_time, timed_cells, treated_cells
+from panelcf.effects.queries import treated_rows
 from panelcf.errors import PanelError
+from panelcf.inference.averages import ratio
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.selection import Span, pick_times, populated
@@ -30,19 +32,27 @@ def gap(
     by: By = None,
     simultaneous: bool = False,
     truth: Any = None,
+    scale: str = "level",
+    bins: Any = None,
 ) -> Chart:
     """Chart the effects by time since onset."""
-    effects = res.dynamic(by=by)
+    effects = res.dynamic(by=by, scale=scale, bins=bins)
     if isinstance(truth, str):
-        truth = _true_effects(res, truth)
+        truth = _true_effects(res, truth, effects)
     return _study(res, effects, by, periods, simultaneous, truth)
 
 
 def around_exit(
-    res: Analysis, *, periods: Span = None, by: By = None, simultaneous: bool = False
+    res: Analysis,
+    *,
+    periods: Span = None,
+    by: By = None,
+    simultaneous: bool = False,
+    scale: str = "level",
+    bins: Any = None,
 ) -> Chart:
     """Chart the effects by time since exit."""
-    return _study(res, res.dynamic("exit", by), by, periods, simultaneous)
+    return _study(res, res.dynamic("exit", by, scale=scale, bins=bins), by, periods, simultaneous)
 
 
 def cumulative(
@@ -55,7 +65,8 @@ def cumulative(
 def _study(
     res: Analysis, effects: Labelled, by: By, periods: Span, simultaneous: bool, truth: Any = None
 ) -> Chart:
-    periods = populated(effects.count) if periods is None else periods
+    pooled = tuple(end for end in effects.about.bins if end is not None)
+    periods = populated(effects.count, pooled) if periods is None else periods
     if effects.index.nlevels > 1 and truth is None:
         return charts.grouped_study(effects, periods, simultaneous, _treated_groups(res, by))
     return charts.event_study(effects, periods=periods, simultaneous=simultaneous, truth=truth)
@@ -63,19 +74,27 @@ def _study(
 
 def _treated_groups(res: Analysis, by: By) -> list[Any]:
     """Return the groups with a treated observation, which need not have an onset or an exit."""
-    keys = groups(res.source, res.fit, by, treated_cells(res.source, res.fit, None))
+    keys = groups(res.source, res.fit, by, treated_rows(res.source, res.fit, None))
     seen = pd.MultiIndex.from_arrays([codes for codes, _ in keys]).unique().sort_values()
     levels = [labels[seen.get_level_values(i)] for i, (_, labels) in enumerate(keys)]
     return list(levels[0] if len(levels) == 1 else zip(*levels, strict=True))
 
 
-def _true_effects(res: Analysis, column: str) -> pd.Series:
+def _true_effects(res: Analysis, column: str, study: Labelled) -> pd.Series:
     """Average a column of the data over the cells of the event study, with their weights."""
     fit, values = res.fit, res.source.table.quantity(column)
+    if study.about.scale != "level":
+        raise PanelError(
+            "A column of true effects is in the outcome's units, so it takes no scale."
+        )
     if values.dtype.kind not in "iuf":
         raise PanelError(f'truth must name a column of numbers, but "{column}" is {values.dtype}.')
-    averages, times = by_event_time(fit, "onset", timed_cells(fit, "onset"))
-    return pd.Series(averages.of(values.to_numpy(float, na_value=np.nan)[fit.panel.row]), times)
+    rows = fit.panel.observations(timed_cells(fit, "onset")).weighted()
+    codes, times = time_key(fit, "onset", rows, study.about.bins)
+    truth = values.to_numpy(float, na_value=np.nan)[rows.position]
+    weight = rows.weight * ~np.isnan(truth)
+    totals = (np.bincount(codes, one) * 1.0 for one in (weight * np.nan_to_num(truth), weight))
+    return pd.Series(ratio(*totals), times)
 
 
 def calendar(res: Analysis, *, periods: Span = None, simultaneous: bool = False) -> Chart:
@@ -87,8 +106,8 @@ def calendar(res: Analysis, *, periods: Span = None, simultaneous: bool = False)
 def box(res: Analysis, *, periods: Span = None) -> Chart:
     """Chart the spread of the single observations' effects at each event time."""
     effects, fit = res.dynamic(), res.fit
-    cells = timed_cells(fit, "onset")
-    grouped = pd.Series(fit.effect[cells]).groupby(fit.panel.onset[cells])
+    rows = fit.panel.observations(timed_cells(fit, "onset")).weighted()
+    grouped = pd.Series(fit.effects_of(rows)).groupby(rows.on(fit.panel.onset))
     frame = pd.DataFrame({name: grouped.quantile(q) for name, q in _QUANTILES.items()})
     frame = frame.set_axis(effects.index).assign(count=effects.count)
     frame = frame[pick_times(frame.index, populated(effects.count) if periods is None else periods)]
@@ -101,8 +120,8 @@ def hte(res: Analysis, *, covariate: Any = None, bins: Any = None) -> Chart:
     if covariate is None or isinstance(covariate, list | tuple):
         raise PanelError('The hte plot needs one covariate, as in covariate="income".')
     source, fit = res.source, res.fit
-    cells = treated_cells(source, fit, None)
-    ((codes, labels),) = groups(source, fit, covariate, cells)
+    rows = treated_rows(source, fit, None)
+    ((codes, labels),) = groups(source, fit, covariate, rows)
     values, name = labels[codes], "covariate" if labels.name is None else labels.name
     if values.isna().all():
         raise PanelError(f'"{name}" is missing in every treated observation.')
@@ -119,7 +138,7 @@ def hte(res: Analysis, *, covariate: Any = None, bins: Any = None) -> Chart:
     if not inside.any():
         raise PanelError(f'No treated observation has "{name}" within the bins.')
     binned = np.full(len(source.table.frame), -1)
-    binned[fit.panel.row[cells][inside]] = code[inside]
+    binned[rows.position[inside]] = code[inside]
     effects = res.effects(by=pd.Series(binned, source.table.frame.index), where=binned >= 0)
     frame, used = effects.frame(), np.unique(code[inside])
     frame.insert(0, "x", pd.Series(x[inside]).groupby(code[inside]).median().to_numpy())

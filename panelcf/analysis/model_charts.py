@@ -7,9 +7,9 @@ import pandas as pd
 
 from panelcf.analysis.record import Analysis
 from panelcf.effects.implied import cohort_weights
-from panelcf.effects.queries import treated_cells
 from panelcf.errors import PanelError
 from panelcf.fitting.components import decompose
+from panelcf.fitting.estimands import att_shares
 from panelcf.output import plots
 from panelcf.output.chart import MOST_SERIES, Chart
 from panelcf.output.selection import Span, pick, pick_periods
@@ -56,7 +56,7 @@ def loadings(res: Analysis, *, factors: Any = None) -> Chart:
 def weights(res: Analysis, *, by: str = "unit", cohort: Any = None) -> Chart:
     """Chart SDID's largest unit weights, or its time weights."""
     fit = res.fit
-    table, shares = cohort_weights(fit, treated_cells(res.source, fit, None), by)
+    table, shares = cohort_weights(fit, att_shares(fit.sample), by)
     if cohort is not None:
         shares = shares.iloc[pick("cohort", shares.index, cohort)]
     frame = (table[shares.index] @ shares / shares.sum()).to_frame("weight")

@@ -16,8 +16,8 @@ from panelcf.panel.panel import Panel
 
 #: How the paths of a few units show the treatment.
 FILLED = "filled where treated"
-_STATUSES = ("treated", "untreated", "missing", "dropped", "carryover")
-_TREATED, _UNTREATED, _MISSING, _DROPPED, _CARRYOVER = range(5)
+_STATUSES = ("treated", "untreated", "missing", "dropped", "carryover", "anticipation")
+_TREATED, _UNTREATED, _MISSING, _DROPPED, _CARRYOVER, _ANTICIPATION = range(6)
 _MOST_NAMED = 60
 
 
@@ -31,6 +31,7 @@ def status(res: Analysis, *, units: Any = None, periods: Span = None) -> Chart:
     panel = res.source.panel
     codes = _codes(panel)
     codes[panel.after_exit(1, res.fit.options.rules.carryover_rm)] = _CARRYOVER
+    codes[panel.before_onset(res.fit.options.rules.anticipation)] = _ANTICIPATION
     codes[res.fit.sample.reason > 0] = _DROPPED
     return _status_chart(panel, codes, units, periods)
 

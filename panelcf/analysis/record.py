@@ -10,15 +10,16 @@ import pandas as pd
 
 from panelcf._memory import require
 from panelcf._parallel import one_thread
-from panelcf.effects import queries
+from panelcf.effects import event_studies, queries
 from panelcf.effects.cells import By, Where
 from panelcf.effects.labelled import About, Labelled
 from panelcf.errors import PanelError, announce
 from panelcf.fitting import notes, reliability
 from panelcf.fitting.choose import choose
-from panelcf.fitting.fit import Estimates, Fit, average
-from panelcf.fitting.sample import Reason, Sample, additive_effects, fittable, settle
-from panelcf.fitting.variance import refuse_placebos, with_errors
+from panelcf.fitting.estimands import att
+from panelcf.fitting.fit import Estimates, Fit
+from panelcf.fitting.sample import Reason, Sample, additive_effects, fittable, needs_history, settle
+from panelcf.fitting.variance import refuse_crossing, refuse_placebos, with_errors
 from panelcf.options import Options
 from panelcf.panel.build import Source, check_variation
 from panelcf.panel.panel import Panel
@@ -62,10 +63,16 @@ class Analysis:
         return result
 
     def dynamic(
-        self, anchor: str = "onset", by: By = None, balance: object = None, cumulative: bool = False
+        self,
+        anchor: str = "onset",
+        by: By = None,
+        balance: object = None,
+        cumulative: bool = False,
+        scale: str = "level",
+        bins: object = None,
     ) -> Labelled:
-        make = partial(queries.event_study, self.source, self.fit)
-        return self.remember("dynamic", make, anchor, by, balance, cumulative)
+        make = partial(event_studies.event_study, self.source, self.fit)
+        return self.remember("dynamic", make, anchor, by, balance, cumulative, scale, bins)
 
     def effects(
         self,
@@ -79,11 +86,11 @@ class Analysis:
 
     @property
     def has_onset(self) -> bool:
-        return bool(queries.timed_cells(self.fit, "onset").any())
+        return bool(event_studies.timed_cells(self.fit, "onset").any())
 
     @property
     def nobs(self) -> int:
-        return int(np.count_nonzero(self.fit.panel.observed))
+        return self.fit.panel.count(self.fit.panel.observed)
 
     def dropped(self) -> pd.DataFrame:
         """Return the input rows that were not kept, with their reasons."""
@@ -103,14 +110,15 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
         said = announce(notes.about_sample(source, sample, options.rules))
         choice = choose(sample, options)
         fit, decided = with_errors(sample, choice, options)
-        (att,), slopes = fit.estimate(average(fit.panel, sample.treated)), fit.slopes()
+        (effect,), slopes = fit.estimate(att(fit.sample)), fit.slopes()
         names = fit.panel.names
         covariates = [names.covariates[j] for j in sample.covariates]
         said += choice.notes
         said += announce(notes.about_model(fit))
-        said += announce([*decided, *reliability.about_inference(fit, att)])
+        said += announce([*decided, *reliability.about_inference(fit, effect)])
+        said += announce(reliability.about_cohorts(fit))
         said += announce(reliability.about_slopes(fit, slopes, covariates))
-    index, estimates = pd.Index([names.treatment, *covariates]), Estimates.join([att, slopes])
+    index, estimates = pd.Index([names.treatment, *covariates]), Estimates.join([effect, slopes])
     about = About(f"Counterfactual Estimates: {fit.title}", names)
     params = Labelled(index, estimates, fit.options, about)
     return Analysis(source, fit, params, choice.cv, choice.table, said, call)
@@ -143,6 +151,12 @@ def _check_design(source: Source, options: Options) -> None:
     check_variation(panel, fittable(panel, rules), unit_effects)
     if not (source.intercept or unit_effects or time_effects):
         raise PanelError('With force="none" the model keeps a constant. Remove "- 1" or "0 +".')
+    if not rules.min_t0 and needs_history(panel, rules.force):
+        raise PanelError(
+            "min_t0 must be at least 1 in a model with unit effects or unit trends, which take an "
+            'untreated period to estimate. With force="time" and groups after "|" it may be 0.'
+        )
+    refuse_crossing(source, options.variance.vartype)
     if options.variance.drawn:
         _check_draws(panel, options)
     if options.variance.vartype == "parametric":

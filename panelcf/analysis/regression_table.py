@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelcf._text import span
+from panelcf._text import counted, span
 from panelcf.analysis.record import Analysis
 from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.effects.event_studies import about_anticipated, about_undated
 from panelcf.effects.implied import cohort_weights
 from panelcf.effects.labelled import estimate_block, inference_facts, variable_facts
-from panelcf.effects.queries import about_undated
 from panelcf.errors import announce
+from panelcf.fitting.estimands import att_shares
+from panelcf.fitting.fit import Fit
 from panelcf.fitting.reliability import thin
 from panelcf.fitting.sample import additive_effects
 from panelcf.output.columns import Column, term_table, yes
@@ -22,6 +24,7 @@ from panelcf.solvers.sdid import Synthetic
 from panelcf.solvers.trop import Trop
 
 _POPULATED, _EACH_SIDE = 0.3, 10
+_ERRORS = {"parametric": "parametric bootstrap", "bjs": "Borusyak-Jaravel-Spiess"}
 
 
 def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
@@ -31,7 +34,7 @@ def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
     model = variable_facts(names) | _model_facts(res)
     sample = {
         "No. observations": f"{res.nobs:,}",
-        "Treated observations": f"{np.count_nonzero(treated):,}",
+        "Treated observations": f"{fit.panel.count(treated):,}",
         "Rows dropped": f"{len(res.source.table.frame) - res.nobs:,}",
         f"Units ({names.unit})": f"{len(fit.panel.units):,}",
         "Treated units": f"{np.count_nonzero(treated.any(axis=1)):,}",
@@ -39,7 +42,7 @@ def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
         **inference_facts(options, names),
     }
     if "Clustered by" in sample:
-        sample["Clustered by"] += f" ({fit.n_clusters:,})"
+        sample["Clustered by"] += f" ({_cluster_counts(fit)})"
 
     frame, by_unit = (one.rows(alpha) for one in (res.params, res.effects(weighting="unit")))
     rows = pd.concat([frame[:1], by_unit, frame[1:].assign(count=0)])
@@ -53,18 +56,29 @@ def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
             labels, rows = list(map(str, times[shown])), study.rows(alpha)[shown]
             blocks.append(estimate_block("Event time", labels, rows, options, alpha))
             rest = f"; res.dynamic() gives all {len(times)}" if not shown.all() else ""
+            lead = options.rules.anticipation
             notes.append(
-                f"Event time 1 is the first treated period{rest}. Estimates up to 0 are in-sample "
-                "residuals, so test the assumptions with res.diagnose()."
+                f"Event time 1 is the first treated period{rest}. Estimates up to {-lead} are "
+                "in-sample residuals, so test the assumptions with res.diagnose()."
+                + f" {about_anticipated(fit)}"
+                * bool(lead)
             )
             notes += announce(about_undated(fit, "onset"))
     return Sheet(res.params.about.title, (model, sample), blocks, notes)
+
+
+def _cluster_counts(fit: Fit) -> str:
+    crossing = fit.panel.crossing[:, fit.panel.observed]
+    sizes = [len(np.unique(way)) for way in crossing] or [fit.n_clusters]
+    return " and ".join(f"{size:,}" for size in sizes)
 
 
 def _model_facts(res: Analysis) -> dict[str, str]:
     fit, options, columns = res.fit, res.fit.options, res.source.columns
     method = METHODS[fit.method]
     facts = {"Method": fit.title, "Fixed effects": options.rules.force}
+    if fit.panel.respondents is not None:
+        facts["Cross-sections"] = counted(np.count_nonzero(fit.panel.observed), "cell")
     if res.source.effects_text:
         facts["Further effects"] = res.source.effects_text
     if columns.fit_weights is not None and columns.fit_weights == columns.agg_weights:
@@ -87,7 +101,7 @@ def _model_facts(res: Analysis) -> dict[str, str]:
     elif isinstance(fit.solution, Synthetic):
         facts["Cohorts"] = str(len(fit.solution.unit_weights))
         for side, label in (("unit", "Effective controls"), ("time", "Effective periods")):
-            table, shares = cohort_weights(fit, fit.sample.treated, side)
+            table, shares = cohort_weights(fit, att_shares(fit.sample), side)
             facts[label] = f"{(1 / (table**2).sum()) @ shares:.1f}"
     if (cv := res.cv) is not None:
         facts["Chosen by"] = f"{cv.method} CV, {cv.folds} folds, {cv.rule}"
@@ -98,7 +112,7 @@ def _model_facts(res: Analysis) -> dict[str, str]:
             facts["Extrapolation"] = rounded(fit.extrapolation.ratio)
         facts["Converged"] = "yes" if fit.solution.converged else "NO"
     facts["Min. untreated (min_t0)"] = str(options.rules.min_t0)
-    residuals = fit.effect[fit.problem.weight > 0]
+    residuals = fit.effects_of(fit.panel.observations(fit.problem.weight > 0))
     facts["RMSE, untreated"] = figure(float(np.sqrt(np.mean(residuals**2))))
     return facts
 
@@ -129,13 +143,15 @@ def fit_column(res: Analysis, diagnosis: Diagnosis | str | None = None) -> Colum
         remarks.append("too few clusters for a reliable standard error")
     if removed := res.fit.options.rules.carryover_rm:
         remarks.append(f"periods up to {removed} after each exit are left out of the fit")
+    if lead := res.fit.options.rules.anticipation:
+        remarks.append(f"the fit leaves out {counted(lead, 'period')} before each onset")
     if isinstance(diagnosis, str):
         remarks.append("no diagnostic test applies")
     elif diagnosis is not None:
         frame = diagnosis.to_frame()[["pvalue", "tost_pvalue"]].loc[list(diagnosis.tests)]
         facts |= {f"{name}_{key}": p for key in frame for name, p in frame[key].items()}
         remarks.append(_windows(diagnosis))
-    errors = "parametric bootstrap" if variance.vartype == "parametric" else variance.vartype
+    errors = variance.vartype and _ERRORS.get(variance.vartype, variance.vartype)
     draws = variance.nboots if errors and errors.endswith("bootstrap") else None
     cluster = str(panel.names.cluster) if errors else None
     frame = res.params.frame()

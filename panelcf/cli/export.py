@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -14,15 +14,20 @@ import pandas as pd
 from panelcf._version import __version__
 from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.effects.effects import Effects, labelled_of
 from panelcf.output.formats import inert
 from panelcf.results import FectResults, analysis_of
 from panelcf.tuning.cv import CV
 
+#: The event study if it is not the usual one, and further estimates, by section.
+Extras = Mapping[str, Effects]
 _ESTIMATES = ("estimate", "se", "pvalue", "ci_low", "ci_high", "count")
 _TESTS = ("fvalue", "tost_pvalue", "status")
 
 
-def as_json(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | None) -> str:
+def as_json(
+    res: FectResults, extras: Extras, diagnosis: Diagnosis | None, tried: Backtest | None
+) -> str:
     """Return strict JSON, in which a number that is missing or infinite is null."""
     analysis, table = analysis_of(res), res.cv_table
     facts = "method r lam ridge extrapolation converged vartype seed nobs n_units n_periods"
@@ -35,22 +40,27 @@ def as_json(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | Non
         "alpha": analysis.fit.options.variance.alpha,
         "df_inference": res.df_inference.to_dict(),
         "dropped": res.dropped["reason"].value_counts().to_dict(),
-        **dict(_sections(res, diagnosis)),
+        **dict(_sections(res, extras, diagnosis)),
         "backtest": [] if tried is None else _records(_with_status(tried)),
         "cv_table": None if table is None else table.to_dict("records"),
         "notes": res.notes,
     }
-    for single in ("att", "att_unit"):
+    if "event_study" in extras:
+        about = labelled_of(extras["event_study"]).about
+        document |= {"scale": about.scale, "bins": about.bins}
+    for single in document.keys() & {"att", "att_unit", "att_scaled"}:
         (document[single],) = document[single]
     return json.dumps(_strict(document), indent=2, allow_nan=False) + "\n"
 
 
-def as_csv(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | None) -> str:
+def as_csv(
+    res: FectResults, extras: Extras, diagnosis: Diagnosis | None, tried: Backtest | None
+) -> str:
     """Return one row per estimate or test, under the same header whatever the fit."""
     out, header = io.StringIO(), ("section", "term", *_ESTIMATES, *_TESTS)
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(header)
-    sections = dict(_sections(res, diagnosis))
+    sections = dict(_sections(res, extras, diagnosis))
     if tried is not None:
         frame = _with_status(tried)
         sections["backtest_bias"] = _records(frame["bias"].to_frame("estimate"))
@@ -62,12 +72,16 @@ def as_csv(res: FectResults, diagnosis: Diagnosis | None, tried: Backtest | None
     return out.getvalue()
 
 
-def _sections(res: FectResults, diagnosis: Diagnosis | None) -> Iterator[tuple[str, list[Any]]]:
+def _sections(
+    res: FectResults, extras: Extras, diagnosis: Diagnosis | None
+) -> Iterator[tuple[str, list[Any]]]:
     frame = res.to_frame()
     yield "att", _records(frame[:1])
     yield "att_unit", _records(res.effects(weighting="unit").to_frame().set_axis(frame.index[:1]))
     yield "covariates", _records(frame[1:].assign(count=np.nan))
-    yield "event_study", _records(res.dynamic().to_frame()) if analysis_of(res).has_onset else []
+    usual = {"event_study": res.dynamic() if analysis_of(res).has_onset else None}
+    for section, effects in {**usual, **extras}.items():
+        yield section, [] if effects is None else _records(effects.to_frame())
     yield "diagnostics", [] if diagnosis is None else _records(diagnosis.to_frame())
 
 

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from panelcf import datasets, options
 from panelcf._version import __version__
+from panelcf.effects.queries import SCALES
 from panelcf.errors import PanelError
 from panelcf.model import fect
 from panelcf.reading import read_panel
@@ -58,6 +59,7 @@ class _Group:
 
 _MODEL = {
     "method": _word("the estimator", METHODS),
+    "cross_sections": {"help": "allow many rows for each unit and period", "action": "store_true"},
     "force": _word("the additive effects", options.FORCES),
     "r": _flag("the number of factors, or LOW HIGH to cross-validate", "R", int, nargs="+"),
     "lam": _flag("the penalty of mc, or several to cross-validate", "LAM", float, nargs="+"),
@@ -68,12 +70,13 @@ _MODEL = {
     "min_t0": _flag("the fewest untreated observations that a unit needs", "N", int),
     "max_missing": _flag("the most missing periods that a unit may have", "N", int),
     "carryover_rm": _flag("periods after each exit to leave out", "N", int),
+    "anticipation": _flag("periods before each onset to leave out", "N", int),
 }
 _INFERENCE = {
     "se": {"help": "compute no standard errors", "action": "store_false"},
     "vartype": _word("the standard errors", options.VARTYPES),
     "nboots": _flag("the number of bootstrap draws", "N", int),
-    "cluster": _flag("a column that nests units", "COLUMN"),
+    "cluster": _flag("a column to cluster by, or two as in state+year", "COLUMN"),
     "alpha": _flag("one minus the confidence level", "X", float),
     "ci_method": _word("the intervals", options.CI_METHODS),
     "use_t": {"help": "use normal intervals and tests, not t", "action": "store_false"},
@@ -136,6 +139,9 @@ class Command:
     #: The methods to backtest the fit against; empty for the usual ones, and None for no backtest.
     rivals: list[str] | None
     outputs: dict[str, str]
+    #: The arguments of the event study, and the terms to project the effects on.
+    study: dict[str, Any]
+    project: str | None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -156,12 +162,22 @@ def _parser() -> _Parser:
     add = parser.add_argument
     add("data", metavar="DATA", help=f"a data file, or one of {', '.join(datasets.NAMES)}")
     add("formula", metavar="FORMULA", help='"outcome ~ treatment + covariates | further effects"')
-    add("--index", nargs=2, metavar=("UNIT", "TIME"), required=True, help="the two id columns")
+    add(
+        "--index",
+        nargs=2,
+        metavar=("UNIT", "TIME"),
+        required=True,
+        help="the id columns; UNIT may be state^sex",
+    )
     add("--version", action="version", version=f"panelcf {__version__}")
     add = parser.add_argument_group("output").add_argument
     add("--diagnose", action="store_true", help="add the placebo, pretrend and carryover tests")
     text = f"backtest the fit against these methods, by default {', '.join(RIVALS)}"
     add("--backtest", nargs="*", choices=list(METHODS), metavar="METHOD", help=text)
+    add("--scale", **_word("add the ATT and give the event study on this scale", SCALES))
+    text = "pool the event study's earlier and later periods at these two"
+    add("--bins", nargs=2, type=int, metavar=("FIRST", "LAST"), help=text)
+    add("--project", metavar="TERMS", help="add the regression of the effects on these terms")
     add("--plot", metavar="FILE", help="save the event study, as .pdf, .png, .svg or .eps")
     add("--report", metavar="FILE", help="save a report, with the tests, as one .html page")
     for name in ("json", "csv"):
@@ -172,7 +188,7 @@ def _parser() -> _Parser:
         parameters = inspect.signature(group.target).parameters
         for key, settings in group.flags.items():
             default, name = parameters[key].default, group.prefix + key
-            shown = "" if default is None or default is True else f" (default: {default})"
+            shown = "" if default is None or isinstance(default, bool) else f" (default: {default})"
             add(FLAGS[name], dest=name, **{**settings, "help": settings["help"] + shown})
     return parser
 
@@ -193,10 +209,15 @@ def parse(arguments: Sequence[str] | None) -> Command:
     for key in ("diagnose", "vartype", "nboots", "ci_method", "use_t", "alpha"):
         if "se" in values and key in values:
             raise UsageError(f"{FLAGS.get(key, f'--{key}')} needs standard errors. Drop --no-se.")
+    for key in ("scale", "bins", "project"):
+        if "report" in values and key in values:
+            raise UsageError(f"--{key} does not change the report. Ask for them in separate runs.")
     outputs = {key: values[key] for key in _OUTPUTS if key in values}
     if outputs.get("json") == outputs.get("csv") == STDOUT:
         raise UsageError("--json and --csv cannot both be printed. Give one of them a FILE.")
     asked = values["data"], values["formula"], values["index"]
+    tests = "diagnose" in values, values.get("backtest")
+    study: dict[str, Any] = {key: values[key] for key in ("scale", "bins") if key in values}
     return Command(
-        *asked, fitting, given[read_panel], "diagnose" in values, values.get("backtest"), outputs
+        *asked, fitting, given[read_panel], *tests, outputs, study, values.get("project")
     )

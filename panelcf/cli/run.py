@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
 from typing import TextIO
 
@@ -17,6 +18,7 @@ from panelcf.cli import export
 from panelcf.cli.flags import AS_RIVAL, FLAGS, RIVALS, STDOUT, Command, UsageError, parse
 from panelcf.diagnostics.backtest import Backtest, NoBacktest
 from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.effects.effects import Effects
 from panelcf.errors import PanelError, PanelWarning
 from panelcf.model import fect
 from panelcf.output import plots
@@ -62,22 +64,37 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(command: Command) -> None:
     files = _files(command)
     res = fect(command.formula, _data(command), command.index, **command.fitting)
+    extras = _extras(res, command)
     tried = None if command.rivals is None else _backtest(res, command.rivals)
     diagnosis = _diagnosis(res) if command.diagnose else None
     writers = {"json": export.as_json, "csv": export.as_csv}
     if printed := [kind for kind in writers if command.outputs.get(kind) == STDOUT]:
-        _print(writers[printed[0]](res, diagnosis, tried), "utf-8")
+        _print(writers[printed[0]](res, extras, diagnosis, tried), "utf-8")
     else:
-        _print("\n\n".join(str(part.summary()) for part in (res, tried, diagnosis) if part) + "\n")
+        parts = res, *extras.values(), tried, diagnosis
+        _print("\n\n".join(str(part.summary()) for part in parts if part) + "\n")
     for kind, file in files.items():
         if kind == "report":
             res.report(file, backtest=tried or True)
         elif kind == "plot":
-            save(
-                file, plots.canvas.picture(res.plot, Path(command.outputs[kind]).suffix.lower()[1:])
-            )
+            suffix = Path(command.outputs[kind]).suffix.lower()[1:]
+            save(file, plots.canvas.picture(partial(res.plot, **command.study), suffix))
         else:
-            save(file, writers[kind](res, diagnosis, tried).encode(errors="backslashreplace"))
+            save(
+                file, writers[kind](res, extras, diagnosis, tried).encode(errors="backslashreplace")
+            )
+
+
+def _extras(res: FectResults, command: Command) -> dict[str, Effects]:
+    """Return the further estimates that were asked for, under their names in the JSON."""
+    extras, scale = {}, command.study.get("scale", "level")
+    if scale != "level":
+        extras["att_scaled"] = res.effects(scale=scale)
+    if command.study:
+        extras["event_study"] = res.dynamic(**command.study)
+    if command.project is not None:
+        extras["projection"] = res.effects(project=command.project)
+    return extras
 
 
 def _files(command: Command) -> dict[str, Path]:

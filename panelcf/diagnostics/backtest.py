@@ -12,7 +12,8 @@ from panelcf._types import Floats
 from panelcf.diagnostics.common import Common, common_cells
 from panelcf.effects.labelled import variable_facts
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Fit, att_shares, average
+from panelcf.fitting.estimands import att_shares
+from panelcf.fitting.fit import Fit
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import figure, rounded
@@ -69,7 +70,7 @@ class Backtest(Plottable):
             "se": _se(errors, int(rmse.argmin())),
         }
         self._frame = pd.DataFrame(frame, pd.Index(fits, name="model")).replace(np.inf, np.nan)
-        self._frame["att"] = [_att(fit) for fit in fits.values()]
+        self._frame["att"] = [fit.att for fit in fits.values()]
         self._frame["extrapolation"] = reach
         self._names = first.panel.names
         self._facts = {
@@ -132,10 +133,6 @@ def _fold_errors(
         solution = estimator.try_fit(placebo, stopping.relaxed())
         effects.append(None if solution is None else solution.effect(placebo)[grid][hidden])
     return placebos.errors(fold, effects)
-
-
-def _att(fit: Fit) -> float:
-    return float(average(fit.panel, fit.sample.treated).of(fit.effect)[0])
 
 
 def _se(errors: Errors, best: int) -> Floats:

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from panelcf._arguments import number
-from panelcf._text import level
+from panelcf._text import counted, level
+from panelcf._types import Bools
 from panelcf.effects.labelled import Labelled, variable_facts
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Estimates, Fit, average
+from panelcf.fitting.estimands import average, counted_in
+from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.reliability import few_treated_advice
 from panelcf.inference.freedom import Joint, below
 from panelcf.output.formats import figure, rounded
@@ -36,9 +38,10 @@ _VERDICTS = {
 }
 
 
-def model_facts(fit: Fit) -> dict[str, str]:
-    """Say which fit a test is about."""
-    return variable_facts(fit.panel.names) | {"Method": fit.title}
+def model_facts(fit: Fit, where: Bools | None = None) -> dict[str, str]:
+    """Say which fit a test is about, and which of its rows."""
+    facts = variable_facts(fit.panel.names) | {"Method": fit.title}
+    return facts if where is None else facts | {"Subgroup": counted(np.count_nonzero(where), "row")}
 
 
 class Check(Plottable):
@@ -84,15 +87,20 @@ class EquivalenceCheck(Check):
         bounds: tuple[float, float],
         tested: Labelled,
         joint: Joint,
+        where: Bools | None,
     ) -> None:
         super().__init__(fit, notes)
+        treated, att = counted_in(fit.panel, fit.sample.treated, where), fit.att
+        if where is not None:
+            self._facts = model_facts(fit, where)
+            att = average(fit.sample, treated).of(fit.effect, fit.beta)[0] if treated else att
         self.periods, self.equivalence_range, self._tested = periods, bounds, tested
         values, spread = tested.estimates.values, tested.estimates.spread
         (low, high), alpha = bounds, fit.options.variance.alpha
         with np.errstate(divide="ignore", invalid="ignore"):
             outside = np.maximum(low - values, values - high) / spread.se
         self.tost_pvalue = float(below(spread.df, outside).max())
-        self._att = abs(float(average(fit.panel, fit.sample.treated).of(fit.effect)[0]))
+        self._att = abs(float(att))
         self._largest, within = float(np.abs(values).max()), self.tost_pvalue < alpha
         self.detectable = float(joint.detectable(alpha, _POWER) * spread.se.max())
         if fit.options.variance.vartype is None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Fit, att_shares
+from panelcf.fitting.estimands import att_shares
+from panelcf.fitting.fit import Fit
 from panelcf.panel.order import data_order
 
 _Grid = tuple[Ints, ...]

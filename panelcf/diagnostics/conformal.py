@@ -17,7 +17,9 @@ from panelcf._text import level, plain
 from panelcf._types import Bools, Ints
 from panelcf.diagnostics.check import Check
 from panelcf.errors import InferenceWarning, Note, PanelError, announce
-from panelcf.fitting.fit import Fit, average, solve
+from panelcf.fitting.estimands import average, counted_in
+from panelcf.fitting.fit import Fit, solve
+from panelcf.fitting.sample import scatter_of
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import figure
@@ -37,7 +39,7 @@ class _Inversion:
         self.fit, self.statistic = fit, statistic
         panel, problem, treated = fit.panel, fit.problem, fit.sample.treated
         self.units = np.flatnonzero(treated.any(axis=1))
-        self.periods = np.append(np.flatnonzero(~treated.any(axis=0)), after)
+        self.periods = np.append(np.flatnonzero(_before(fit)), after)
         units, t = np.arange(len(treated)), len(self.periods)
         weight = panel.observed * (1.0 if panel.fit_weight is None else panel.fit_weight)
         weight = (
@@ -45,14 +47,18 @@ class _Inversion:
         )
         self.structure = problem.structure.take(units, self.periods)
         x = panel.x[fit.sample.covariates][:, :, self.periods]
-        self.additive = self.structure.regression(weight, x)
+        scatter = scatter_of(panel)
+        scatter = scatter and scatter.covariates(fit.sample.covariates).take(units, self.periods)
+        self.additive = self.structure.regression(weight, x, scatter)
         self.y, self.treated = panel.y[:, self.periods], treated[:, self.periods]
         shares = (
             np.ones_like(self.y) if panel.agg_weight is None else panel.agg_weight[:, self.periods]
         )
         self.shares = shares[self.units] / shares[self.units].sum(axis=0)
         cells: Bools = treated & np.isin(np.arange(treated.shape[1]), after)
-        self.estimate = float(average(panel, cells).of(fit.effect)[0])
+        self.estimate = float(
+            average(fit.sample, counted_in(panel, cells)).of(fit.effect, fit.beta)[0]
+        )
         last = np.arange(t - len(after), t)
         if permutations == "moving":
             self.windows = (last + np.arange(t)[:, None]) % t
@@ -212,6 +218,12 @@ def _too_coarse(inversion: _Inversion) -> str:
     )
 
 
+def _before(fit: Fit) -> Bools:
+    """Mark the periods in which no unit is treated or anticipates it."""
+    affected = fit.sample.treated | fit.panel.before_onset(fit.options.rules.anticipation)
+    return np.asarray(~affected.any(axis=0))
+
+
 def _treated_periods(fit: Fit) -> Ints:
     """Return the treated periods, if the design is one that the method covers."""
     panel, treated = fit.panel, fit.sample.treated
@@ -234,7 +246,7 @@ def _treated_periods(fit: Fit) -> Ints:
             "The conformal test covers treated units that all start in the same period and stay "
             "treated. Fit one cohort at a time, or use the interval of the fit."
         )
-    if not (fit.problem.weight[:, ~after] > 0).any(axis=1).all():
+    if not (fit.problem.weight[:, _before(fit)] > 0).any(axis=1).all():
         raise PanelError(
             "The conformal test needs every unit observed before the treatment starts. Drop the "
             "units that enter later."

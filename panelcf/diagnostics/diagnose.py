@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelcf._text import span
+from panelcf._types import Bools
 from panelcf.diagnostics.check import model_facts, range_text, tost_intervals
 from panelcf.diagnostics.holdout import HoldoutTest
 from panelcf.diagnostics.pretrend import PretrendTest
@@ -35,8 +36,10 @@ class Diagnosis(Plottable):
 
     _PLOT = "diagnosis"
 
-    def __init__(self, fit: Fit, makers: Mapping[str, Callable[[], Test]]) -> None:
-        self._fit, self._names = fit, list(makers)
+    def __init__(
+        self, fit: Fit, makers: Mapping[str, Callable[[], Test]], where: Bools | None = None
+    ) -> None:
+        self._fit, self._names, self._where = fit, list(makers), where
         self._tests: dict[str, Test] = {}
         self._skipped: dict[str, str] = {}
         for name, make in makers.items():
@@ -74,6 +77,10 @@ class Diagnosis(Plottable):
                     "feedback from past outcomes to treatment, which no factor model removes; "
                     "res.sensitivity() shows how large a violation the result can bear."
                 )
+            steps.append(
+                "If units knew of the treatment k periods ahead and acted on it, fit again with "
+                "anticipation=k."
+            )
         if "carryover" in failed:
             steps.append(
                 f"Fit again with carryover_rm={failed['carryover'].periods[-1]}, which keeps those "
@@ -119,7 +126,7 @@ class Diagnosis(Plottable):
             rows.append([label, span(test.periods), size, *tests, test.status])
             notes.append(" ".join([f"{label}:", test.verdict, *test.notes]))
         ends, fit = next(iter(self._tests.values())).equivalence_range, self._fit
-        facts = model_facts(fit) | {"Equivalence range": range_text(ends)}
+        facts = model_facts(fit, self._where) | {"Equivalence range": range_text(ends)}
         sides = facts, inference_facts(fit.options, fit.panel.names)
         header = ["Test", "periods", "estimate", "p-value", "TOST p", "verdict"]
         notes += [f"Next step: {step}" for step in self.next_steps]

@@ -20,10 +20,11 @@ from panelcf.diagnostics.check import (
 from panelcf.effects import charts
 from panelcf.effects.cells import event_grid
 from panelcf.effects.effects import Effects
+from panelcf.effects.event_studies import by_event_time, timed_cells
 from panelcf.effects.labelled import About, Labelled, estimate_block, inference_facts
-from panelcf.effects.queries import by_event_time, timed_cells
 from panelcf.errors import Note, PanelError, announce
-from panelcf.fitting.fit import Fit, average, weighted
+from panelcf.fitting.estimands import average, counted_in
+from panelcf.fitting.fit import Fit
 from panelcf.fitting.notes import about_solution
 from panelcf.fitting.reliability import about_inference
 from panelcf.inference.freedom import Joint
@@ -52,7 +53,7 @@ class HoldoutTest(EquivalenceCheck):
 
     def __init__(self, name: str, fit: Fit, held: HeldOut, bounds: tuple[float, float]) -> None:
         refit = held.refit
-        (estimates,) = refit.estimate(average(refit.panel, held.cells))
+        (estimates,) = refit.estimate(held.average)
         if fit.options.variance.vartype and np.isnan(estimates.spread.se[0]):
             raise one_cluster(name, refit, estimates)
         if estimates.spread.se[0] <= 1e-9 * refit.problem.scale:
@@ -68,7 +69,7 @@ class HoldoutTest(EquivalenceCheck):
         self.df_inference = float(estimates.spread.df[0])
         notes = announce([*held.notes, *about_inference(refit, estimates, f"the {name} effect")])
         joint = Joint((self.estimate / self.se) ** 2, 1, self.df_inference)
-        super().__init__(fit, notes, held.periods, bounds, self._average, joint)
+        super().__init__(fit, notes, held.periods, bounds, self._average, joint, held.where)
 
     @property
     def effects(self) -> Effects:
@@ -107,28 +108,40 @@ class HoldoutTest(EquivalenceCheck):
             {"t test": self.pvalue, "TOST": self.tost_pvalue},
         )
         draw = partial(plots.verdicts.holdout, name=self.name, periods=self.periods, p=p)
-        return Chart(frame, draw, *charts.titles(study, frame))
+        return Chart(frame, charts.marked(study, draw), *charts.titles(study, frame))
 
 
 class HeldOut:
     """A refit without the untreated cells from ``first`` to ``last`` in event time.
 
+    All of them are hidden even for a subgroup, so that another's violation cannot reach its
+    predictions.
+
     Attributes
     ----------
-    cells : (N, T) bool
-        The hidden cells that the refit can predict, on its grid.
+    where : bool or None
+        The input's rows that are averaged, if not all.
+    average : Average
+        Of those of them that are hidden and that the refit can predict.
     """
 
     def __init__(
-        self, fit: Fit, name: str, anchor: str, first: int, last: int, donors_only: bool = False
+        self,
+        fit: Fit,
+        name: str,
+        anchor: str,
+        first: int,
+        last: int,
+        where: Bools | None = None,
+        donors_only: bool = False,
     ) -> None:
         def window(one: Fit) -> Bools:
             times = event_grid(one, anchor)
             return one.panel.observed & (times >= first) & (times <= last)
 
-        self.anchor, hidden = anchor, window(fit)
-        if not weighted(fit.panel, hidden).any():
-            raise PanelError(_nothing_to_hide(fit, name, anchor, first, last))
+        self.anchor, self.where, hidden = anchor, where, window(fit)
+        if not (wanted := counted_in(fit.panel, hidden, where)):
+            raise PanelError(_nothing_to_hide(fit, name, anchor, first, last, where is not None))
         try:
             self.refit = fit.hold_out(hidden, donors_only)
         except PanelError as error:
@@ -136,12 +149,16 @@ class HeldOut:
             raise PanelError(
                 f"The {name} test cannot hide {counted(last - first + 1, 'period')}. {error}{cure}"
             ) from None
-        self.cells = weighted(self.refit.panel, window(self.refit))
-        self.periods = tuple(np.unique(event_grid(self.refit, anchor)[self.cells]).tolist())
+        if not (rows := counted_in(self.refit.panel, window(self.refit), where)):
+            raise PanelError(
+                f"The {name} test cannot predict any hidden observation that where selects: their "
+                "units have too few untreated periods left. Hide fewer periods."
+            )
+        self.average = average(self.refit.sample, rows)
+        self.periods = tuple(np.unique(rows.on(event_grid(self.refit, anchor))).tolist())
         self.notes = list(about_solution(self.refit, f"The {name} refit"))
-        wanted = np.count_nonzero(weighted(fit.panel, hidden))
-        if lost := wanted - np.count_nonzero(self.cells):
-            text = f"The sample rules leave out {lost:,} of the {wanted:,} hidden observations"
+        if lost := wanted.size - rows.size:
+            text = f"The sample rules leave out {lost:,} of the {wanted.size:,} hidden observations"
             units = len(fit.panel.units) - len(self.refit.panel.units)
             self.notes.append(
                 Note(f"{text}, and {counted(units, 'unit')}." if units else f"{text}.")
@@ -151,32 +168,37 @@ class HeldOut:
     def event_study(self) -> Labelled:
         """The refit's effects by event time."""
         refit, anchor = self.refit, self.anchor
-        averages, index = by_event_time(refit, anchor, timed_cells(refit, anchor))
+        averages, index = by_event_time(refit, anchor, timed_cells(refit, anchor), self.where)
         about = About(
             f"Effects by time since {anchor}, with hidden periods", refit.panel.names, anchor
         )
         return Labelled(index, refit.estimate(averages)[0], refit.options, about)
 
 
-def _nothing_to_hide(fit: Fit, name: str, anchor: str, first: int, last: int) -> str:
+def _nothing_to_hide(fit: Fit, name: str, anchor: str, first: int, last: int, some: bool) -> str:
     if not timed_cells(fit, anchor).any():
         event = "starts" if anchor == "onset" else "ends"
         return f"The {name} test needs an {anchor}, but treatment never {event} within the sample."
+    what = f"untreated observation{' that where selects' * some}"
     return (
-        f"The {name} test has nothing to hide: no untreated observation lies in periods {first} to "
-        f"{last} around an {anchor}."
+        f"The {name} test has nothing to hide: no {what} lies in periods {first} to {last} around "
+        f"an {anchor}."
     )
 
 
-def placebo_test(fit: Fit, periods: int, threshold: Threshold) -> HoldoutTest:
-    """Hide the last ``periods`` periods before each onset."""
-    first, bounds = 1 - whole("periods", periods, 1), equivalence_range(fit, threshold)
-    return HoldoutTest("placebo", fit, HeldOut(fit, "placebo", "onset", first, 0), bounds)
+def placebo_test(fit: Fit, periods: int, threshold: Threshold, where: Bools | None) -> HoldoutTest:
+    """Hide ``periods`` periods before each onset, beyond those that ``anticipation`` removed."""
+    count, bounds = whole("periods", periods, 1), equivalence_range(fit, threshold)
+    last = -fit.options.rules.anticipation
+    held = HeldOut(fit, "placebo", "onset", last + 1 - count, last, where)
+    return HoldoutTest("placebo", fit, held, bounds)
 
 
-def carryover_test(fit: Fit, periods: int, threshold: Threshold) -> HoldoutTest:
+def carryover_test(
+    fit: Fit, periods: int, threshold: Threshold, where: Bools | None
+) -> HoldoutTest:
     """Hide ``periods`` periods after each exit, beyond those that ``carryover_rm`` removed."""
     count, bounds = whole("periods", periods, 1), equivalence_range(fit, threshold)
     removed = fit.options.rules.carryover_rm
-    held = HeldOut(fit, "carryover", "exit", removed + 1, removed + count)
+    held = HeldOut(fit, "carryover", "exit", removed + 1, removed + count, where)
     return HoldoutTest("carryover", fit, held, bounds)

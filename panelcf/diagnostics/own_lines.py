@@ -3,7 +3,7 @@
 The usual one bends them. Its periods average different cohorts, each measured from its own
 untreated mean, and its steps need not be equally long. So each error is measured here from the line
 through its own spell's errors in periods -1 and 0, and then added to the line through their means.
-With one cohort, even steps and no gaps, nothing changes.
+With one cohort, even steps and no gaps, nothing changes. Anticipation moves both periods back.
 """
 
 from dataclasses import replace
@@ -11,22 +11,28 @@ from dataclasses import replace
 import numpy as np
 
 from panelcf._types import Bools, Floats, Ints
-from panelcf.fitting.fit import Estimates, Fit, average, weighted
+from panelcf.fitting.estimands import average, counted_in, weighted
+from panelcf.fitting.fit import Estimates, Fit
 from panelcf.inference.averages import Average
 
 
 def anchored(fit: Fit, first: int, last: int) -> Bools:
-    """Mark the cells from ``first`` to ``last`` whose spells have periods -1 and 0 as well."""
+    """Mark the cells from ``first`` to ``last`` whose spells have the two anchors as well."""
     panel = fit.panel
     cells = weighted(panel, (panel.onset >= first) & (panel.onset <= last))
     unit, period = np.nonzero(cells)
-    for time in (-1, 0):
+    for time in _anchors(fit):
         at = _period_of(fit, unit, period, time)
         cells[unit, period] &= panel.observed[unit, at] & (panel.onset[unit, at] == time)
         cells[unit, period] &= panel.position[at] - panel.position[period] == (
             time - panel.onset[unit, period]
         )
     return cells
+
+
+def _anchors(fit: Fit) -> tuple[int, int]:
+    last = -fit.options.rules.anticipation
+    return last - 1, last
 
 
 def _period_of(fit: Fit, unit: Ints, period: Ints, time: int) -> Ints:
@@ -39,17 +45,20 @@ def _period_of(fit: Fit, unit: Ints, period: Ints, time: int) -> Ints:
 def straightened(fit: Fit, cells: Bools, first: int) -> list[Estimates]:
     """Return the usual and the straight study of `anchored` cells at each time from ``first``."""
     panel = fit.panel
-    own = average(panel, cells, panel.onset[cells].astype(np.intp) - first)
-    before, zero = (_period_of(fit, own.unit, own.period, time) for time in (-1, 0))
+    own = average(fit.sample, counted_in(panel, cells), panel.onset[cells].astype(np.intp) - first)
+    before, zero = (_period_of(fit, own.unit, own.period, time) for time in _anchors(fit))
     steps = (panel.clock[own.period] - panel.clock[zero]) / (
         panel.clock[zero] - panel.clock[before]
     )
     reach = own.weight * np.where(steps == 0, 1, np.abs(steps))
 
     def moved(period: Ints, weight: Floats) -> Average:
-        return replace(own, period=period, weight=weight)
+        return average(
+            fit.sample, replace(panel.pooled(own.unit, period), weight=weight), own.group
+        )
 
     parts = fit.estimate(own, moved(zero, own.weight), moved(zero, reach), moved(before, reach))
+    first -= _anchors(fit)[1]
     times, one = np.arange(own.n_groups) + first, np.eye(own.n_groups)
     slope = one * (own.total(own.weight * steps) / own.total(own.weight))
     matrix = np.hstack([one, -one, -slope, slope])

@@ -12,7 +12,8 @@ from panelcf._parallel import run, stream
 from panelcf._types import Bools, Floats, Ints
 from panelcf.diagnostics.check import Check
 from panelcf.errors import ConvergenceWarning, InferenceWarning, Note, PanelError, announce
-from panelcf.fitting.fit import Fit, average, solve
+from panelcf.fitting.estimands import att_under
+from panelcf.fitting.fit import Fit, solve
 from panelcf.fitting.sample import settle
 from panelcf.options import Options
 from panelcf.output import plots
@@ -107,8 +108,7 @@ class _Shuffle:
             solution = solve(self.estimator, sample.problem, self.options.stopping)
         except PanelError:
             return np.nan, True
-        effect = solution.effect(sample.problem)
-        return float(average(sample.panel, sample.treated).of(effect)[0]), solution.converged
+        return att_under(sample, solution), solution.converged
 
 
 def permutation_test(
@@ -138,6 +138,11 @@ def permutation_test(
             )
     elif block is not None:
         raise PanelError('block is the length of time blocks, so it needs across="time".')
+    elif len(panel.crossing):
+        raise PanelError(
+            f'The clusters "{panel.names.cluster}" do not nest units, so they cannot swap '
+            'treatment paths. Fit without cluster to permute units, or use across="time".'
+        )
     else:
         owner = cluster_codes(panel, data_order(panel))
         paths = _by_cluster(panel, paths, known, owner)
@@ -153,8 +158,7 @@ def permutation_test(
         notes.append(Note(f"{unconverged:,} permutations did not converge.", ConvergenceWarning))
     if block is not None:
         notes.append(Note("Permuting time is valid only if errors are independent across blocks."))
-    estimate = float(average(fit.panel, fit.sample.treated).of(fit.effect)[0])
-    return PermutationTest(fit, announce(notes), estimate, draws, block)
+    return PermutationTest(fit, announce(notes), fit.att, draws, block)
 
 
 def _by_cluster(panel: Panel, paths: Bools, known: Bools, owner: Ints) -> Bools:

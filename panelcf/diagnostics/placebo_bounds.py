@@ -14,10 +14,11 @@ from panelcf._text import counted
 from panelcf._types import Bools, Floats
 from panelcf.diagnostics.holdout import HeldOut
 from panelcf.diagnostics.own_lines import anchored, straightened
+from panelcf.effects.event_studies import by_event_time, timed_cells
 from panelcf.effects.inferential import quadratic_form, require_se
-from panelcf.effects.queries import by_event_time, timed_cells
 from panelcf.errors import InferenceWarning, Note, PanelError, announce
-from panelcf.fitting.fit import Estimates, Fit, weighted
+from panelcf.fitting.estimands import weighted
+from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.reliability import about_lost
 from panelcf.panel.events import NO_EVENT
 from panelcf.reading.axis import uneven_gaps
@@ -40,7 +41,7 @@ def sensitivity(
             "placebo_periods must be at least 2: it takes two periods to see how fast the "
             f"violation changes. Got {placebo_periods}."
         )
-    start = 1 - int(placebo_periods)
+    start = 1 - int(placebo_periods) - fit.options.rules.anticipation
     pair = isinstance(periods, tuple | list | np.ndarray)
     first, last = (
         (1, 1) if periods is None else window("periods", periods if pair else [periods] * 2)
@@ -75,7 +76,8 @@ def _bound(
     notes: list[Note],
     donors_only: bool,
 ) -> Sensitivity:
-    held, smooth = HeldOut(fit, "placebo", "onset", start, 0, donors_only), restriction == "smooth"
+    lead, smooth = fit.options.rules.anticipation, restriction == "smooth"
+    held = HeldOut(fit, "placebo", "onset", start, -lead, None, donors_only)
     (first, last), notes = periods or (1, 1), [*notes, *held.notes]
     refit, final = held.refit, int(fit.panel.onset[timed_cells(fit, "onset")].max())
     cells = anchored(refit, start, final) if smooth else timed_cells(refit, "onset")
@@ -84,7 +86,7 @@ def _bound(
     end = min(_last_usable(study, start) for study in studies)
     if end < last:
         cure = f"End periods at {end}." if end >= first else "Use fewer placebo_periods."
-        cause = "has no observation" + " whose spell has periods -1 and 0" * smooth
+        cause = "has no observation" + f" whose spell has periods {-1 - lead} and {-lead}" * smooth
         if end + 1 - start < len(studies[0].values):
             cause = "rests on too few clusters or draws, so the covariance is singular"
             cure += ' With few treated units, fit with vartype="parametric".'
@@ -104,12 +106,13 @@ def _bound(
     notes += _about_target(fit, refit, cells, first, last)
     notes += about_lost(refit, original, "the periods")
 
-    read = [read_study(one.values, one.spread.cov, times, None) for one in (original, restricted)]
-    df, alpha = original.spread.df[times > 0], fit.options.variance.alpha
-    evidence = Evidence(read[0], read[1], df, restriction, alpha)
+    # Periods of anticipation count as treated ones that the target gives no weight.
+    read = [read_study(e.values, e.spread.cov, times + lead, None) for e in (original, restricted)]
+    df, alpha = original.spread.df[times > -lead], fit.options.variance.alpha
+    evidence = Evidence(read[0].earlier(lead), read[1].earlier(lead), df, restriction, alpha)
     weight = cells * (1.0 if refit.panel.agg_weight is None else refit.panel.agg_weight)
     totals = {time: weight[refit.panel.onset == time].sum() for time in range(first, last + 1)}
-    target = read_target(totals, read[0])
+    target = read_target({time + lead: total for time, total in totals.items()}, read[0])
     return analyse(evidence, target, bounds, fit.panel.names.outcome, announce(notes))
 
 
@@ -158,9 +161,9 @@ def _about_target(fit: Fit, refit: Fit, used: Bools, first: int, last: int) -> I
     kept[np.ix_(refit.sample.units, refit.sample.periods)] = used
     if (lost := wanted & ~kept).any():
         yield Note(
-            f"The target leaves out {lost.sum():,} of the {wanted.sum():,} treated observations, "
-            f"in {counted(lost.any(axis=1).sum(), 'unit')}, which have too few untreated periods "
-            "around the hidden ones or no comparison left. It is the effect on the rest, and may "
-            "differ from the ATT. Fewer placebo_periods may keep them.",
+            f"The target leaves out {fit.panel.count(lost):,} of the {fit.panel.count(wanted):,} "
+            f"treated observations, in {counted(lost.any(axis=1).sum(), 'unit')}, which have "
+            "too few untreated periods around the hidden ones or no comparison left. It is the "
+            "effect on the rest, and may differ from the ATT. Fewer placebo_periods may keep them.",
             InferenceWarning,
         )

@@ -9,7 +9,7 @@ from scipy.special import ncfdtr
 
 from panelcf._arguments import flag, number, whole, window
 from panelcf._text import counted, span
-from panelcf._types import Ints
+from panelcf._types import Bools, Ints
 from panelcf.diagnostics.check import (
     EquivalenceCheck,
     Threshold,
@@ -19,11 +19,10 @@ from panelcf.diagnostics.check import (
     tost_intervals,
 )
 from panelcf.diagnostics.holdout import HeldOut
-from panelcf.effects.cells import event_grid
 from panelcf.effects.effects import Effects
+from panelcf.effects.event_studies import by_event_time, timed_cells
 from panelcf.effects.inferential import quadratic_form
 from panelcf.effects.labelled import About, Labelled, inference_facts
-from panelcf.effects.queries import by_event_time, timed_cells
 from panelcf.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -32,7 +31,8 @@ from panelcf.errors import (
     PanelError,
     announce,
 )
-from panelcf.fitting.fit import Estimates, Fit, average
+from panelcf.fitting.estimands import counted_in
+from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.reliability import about_lost, thin
 from panelcf.inference import support
 from panelcf.inference.averages import Average
@@ -80,6 +80,7 @@ class PretrendTest(EquivalenceCheck):
         bounds: tuple[float, float],
         kappa: float,
         loo: bool,
+        where: Bools | None,
     ) -> None:
         estimates, q = errors.estimates, len(errors.index)
         self.effects, self.loo, self.kappa = Effects(errors), loo, kappa
@@ -93,7 +94,7 @@ class PretrendTest(EquivalenceCheck):
             self.equiv_f_pvalue = float(self.fvalue * q > centre)
         reach = estimates.spread.margin(1 - fit.options.variance.alpha)
         self.min_range = float((np.abs(estimates.values) + reach).max())
-        super().__init__(fit, notes, tuple(errors.index.tolist()), bounds, errors, joint)
+        super().__init__(fit, notes, tuple(errors.index.tolist()), bounds, errors, joint, where)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the statistics as one row; ``effects.to_frame()`` has the periods."""
@@ -128,14 +129,20 @@ class PretrendTest(EquivalenceCheck):
 
 
 def pretrend_test(
-    fit: Fit, periods: Periods, loo: bool, threshold: Threshold, kappa: float, proportion: float
+    fit: Fit,
+    periods: Periods,
+    loo: bool,
+    threshold: Threshold,
+    kappa: float,
+    proportion: float,
+    where: Bools | None,
 ) -> PretrendTest:
     """Estimate each period before onset, and test them jointly."""
     loo, kappa = flag("loo", loo), number("kappa", kappa)
     bounds, options = equivalence_range(fit, threshold), fit.options
-    asked, times = _window(fit, periods, proportion)
+    asked, times = _window(fit, periods, proportion, where)
     cells = timed_cells(fit, "onset") & np.isin(fit.panel.onset, times)
-    in_sample, _ = by_event_time(fit, "onset", cells)
+    in_sample, _ = by_event_time(fit, "onset", cells, where)
     tested = options.variance.vartype is not None
     remarks = []
     if tested:  # refitting for periods that cannot be tested would only cost time
@@ -150,7 +157,7 @@ def pretrend_test(
                 remarks, asked = [Note(text)], most
         times = times[-most:]
     if loo:
-        estimates, notes = _leave_one_out(fit, times)
+        estimates, notes = _leave_one_out(fit, times, where)
     else:
         estimates, notes = fit.estimate(in_sample)[0], []
     q = min(len(times), len(estimates.values))
@@ -185,34 +192,41 @@ def pretrend_test(
     about = About("Prediction errors before onset", fit.panel.names, "onset")
     errors = Labelled(pd.Index(times, name="onset"), estimates, options, about)
     notes += [*remarks, *about_lost(fit, estimates, "the periods" if q > 1 else "the period")]
-    return PretrendTest(fit, announce(notes), errors, bounds, kappa, loo)
+    return PretrendTest(fit, announce(notes), errors, bounds, kappa, loo, where)
 
 
-def read_periods(periods: int | tuple[int, int]) -> tuple[int, int]:
-    """Return the first and last event time of a count back from onset, or of a pair."""
-    pair = isinstance(periods, tuple | list | np.ndarray)
-    first, last = window("periods", periods) if pair else (1 - whole("periods", periods, 1), 0)
-    if last > 0:
-        raise PanelError(f"periods must end by 0, the last period before onset, not at {last}.")
+def read_periods(fit: Fit, periods: int | tuple[int, int]) -> tuple[int, int]:
+    """Return the first and last event time of a pair, or of a count back from any anticipation."""
+    pair, end = isinstance(periods, tuple | list | np.ndarray), -fit.options.rules.anticipation
+    first, last = (
+        window("periods", periods) if pair else (end + 1 - whole("periods", periods, 1), end)
+    )
+    if last > end:
+        what = "anticipation" if end else "onset"
+        raise PanelError(
+            f"periods must end by {end}, the last period before {what}, not at {last}."
+        )
     return first, last
 
 
-def _window(fit: Fit, periods: Periods, proportion: float) -> tuple[int, Ints]:
+def _window(fit: Fit, periods: Periods, proportion: float, where: Bools | None) -> tuple[int, Ints]:
     """Return how many periods were asked for, and those of them that can be tested."""
     share = number("proportion", proportion, 0, np.nextafter(1, 2), closed=True)
-    onset = event_grid(fit, "onset")[timed_cells(fit, "onset")]
-    times, count = np.unique(onset.astype(np.intp), return_counts=True)
-    before = times[times <= 0]
+    rows = counted_in(fit.panel, timed_cells(fit, "onset"), where)
+    times, codes = np.unique(rows.on(fit.panel.onset).astype(np.intp), return_inverse=True)
+    count, early = np.bincount(codes, rows.count), times <= -fit.options.rules.anticipation
+    before = times[early]
     if len(before) < 2:
         raise PanelError(
             f"The pretrend test needs at least two periods before onset, and there "
-            f"{'is one' if len(before) else 'are none'}."
+            f"{'is one' if len(before) else 'are none'}"
+            f"{' among the rows that where selects' * (where is not None)}."
         )
     if periods is None:
-        chosen = before[count[times <= 0] >= share * count.max()]
+        chosen = before[count[early] >= share * count.max()]
         asked = min(len(chosen), len(before) - 1)
     else:
-        first, last = read_periods(periods)
+        first, last = read_periods(fit, periods)
         chosen, asked = before[(before >= first) & (before <= last)], last - first + 1
     # A unit's residuals sum to zero, so all the periods together would have a singular covariance.
     chosen = chosen[1:] if len(chosen) == len(before) else chosen
@@ -224,19 +238,19 @@ def _window(fit: Fit, periods: Periods, proportion: float) -> tuple[int, Ints]:
     return asked, chosen
 
 
-def _leave_one_out(fit: Fit, times: Ints) -> tuple[Estimates, list[Note]]:
+def _leave_one_out(fit: Fit, times: Ints, where: Bools | None) -> tuple[Estimates, list[Note]]:
     """Predict each period without its cells, going back from onset for as long as possible."""
     parts: list[Estimates] = []
     penalised = unconverged = dropped = 0
     for time in times[::-1].tolist():
         try:
-            held = HeldOut(fit, "pretrend", "onset", time, time)
+            held = HeldOut(fit, "pretrend", "onset", time, time, where)
         except PanelError:
             if not parts:
                 raise
             break
         refit = held.refit
-        parts.insert(0, refit.estimate(average(refit.panel, held.cells))[0])
+        parts.insert(0, refit.estimate(held.average)[0])
         penalised += refit.solution.rung > 0
         unconverged += refit.tally.unconverged + (not refit.solution.converged)
         dropped = max(dropped, len(fit.panel.units) - len(refit.panel.units))
@@ -269,7 +283,7 @@ def _joint(fit: Fit, estimates: Estimates) -> Joint:
     """
     q, n = len(estimates.values), int(estimates.count.max())
     variance, pieces = fit.options.variance, _pieces(fit, estimates.clusters)
-    if fit.clustered or variance.vartype == "parametric":
+    if fit.clustered or fit.panel.respondents is not None or variance.vartype == "parametric":
         n = pieces
     distance = quadratic_form(estimates.values, estimates.spread.root)
     paper = Joint(np.nan if distance is None else distance, q, n - 1)

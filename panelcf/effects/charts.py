@@ -1,6 +1,6 @@
 """Labelled estimates as charts: event studies, effects over time and effects by group."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -11,7 +11,7 @@ import pandas as pd
 
 from panelcf._arguments import flag
 from panelcf._text import level, listed, words
-from panelcf.effects.labelled import Labelled
+from panelcf.effects.labelled import Curve, Labelled
 from panelcf.errors import PanelError
 from panelcf.output import plots
 from panelcf.output.chart import HEIGHT, MOST_SERIES, Chart, make, naming
@@ -26,6 +26,8 @@ def best_form(effects: Labelled, options: Mapping[str, Any]) -> Chart:
     about, index = effects.about, effects.index
     if about.anchor is not None:
         return make("event study", event_study, options, effects)
+    if about.curve is not None:
+        return make("projection", response, options, effects, about.curve)
     if index.nlevels == 1 and index.name in (about.names.time, "cohort") and not index.hasnans:
         return make("calendar", over_time, options, effects)
     return make("grouped effects", forest, options, effects)
@@ -71,7 +73,15 @@ def event_study(
     frame = _table(effects, simultaneous)
     if truth is not None:
         frame["truth"] = _truth(truth, frame.index)
-    return Chart(frame, plots.intervals.event_study, *titles(effects, frame))
+    return Chart(frame, marked(effects, plots.intervals.event_study), *titles(effects, frame))
+
+
+def marked(effects: Labelled, draw: Callable[..., None]) -> Any:
+    """Add to an event study the periods of anticipation, and labels for ends that pool."""
+    about, times = effects.about, effects.index.get_level_values(-1)
+    lead = effects.options.rules.anticipation * (about.anchor == "onset")
+    early = times[(times > -lead) & (times <= 0)]
+    return partial(plots.intervals.marked, draw=draw, early=early, bins=about.bins)
 
 
 def grouped_study(
@@ -106,7 +116,7 @@ def _truth(truth: Any, times: pd.Index) -> pd.Series:
 def _by_group(effects: Labelled, frame: pd.DataFrame, bars: bool = True, note: str = "") -> Chart:
     keys = frame.droplevel(-1).index
     draw = partial(plots.intervals.by_group, title=_title(keys) or None, bars=bars, note=note)
-    chart = Chart(frame, draw, *titles(effects, frame))
+    chart = Chart(frame, marked(effects, draw), *titles(effects, frame))
     if len(keys.unique()) <= MOST_SERIES:
         return chart
     if "band_low" in frame:
@@ -124,10 +134,10 @@ def _title(index: pd.Index) -> str:
 def overlaid(studies: Mapping[Any, Labelled], periods: Span, simultaneous: bool) -> Chart:
     """Chart several event studies side by side."""
     abouts = [study.about for study in studies.values()]
-    if len({(about.anchor, about.cumulative) for about in abouts}) > 1:
+    if len({(about.anchor, about.cumulative, about.scale, about.bins) for about in abouts}) > 1:
         raise PanelError(
-            "These event studies do not share an axis: they must all have the same anchor, and "
-            "all be cumulative or none."
+            "These event studies do not share an axis: they must all have the same anchor, scale "
+            "and bins, and all be cumulative or none."
         )
     if len({study.options.variance.alpha for study in studies.values()}) > 1:
         raise PanelError("These fits have different alpha, so their intervals do not compare.")
@@ -135,7 +145,8 @@ def overlaid(studies: Mapping[Any, Labelled], periods: Span, simultaneous: bool)
         raise PanelError(f"Two of the labels {listed(studies, 20)} print alike. Rename one.")
     parts = [_table(within(study, periods), simultaneous) for study in studies.values()]
     frame = pd.concat(parts, keys=pd.Index([words(name) for name in studies]))
-    chart = _by_group(next(iter(studies.values())), frame, bars=False)
+    least = min(studies.values(), key=lambda study: study.options.rules.anticipation)
+    chart = _by_group(least, frame, bars=False)
     return replace(chart, y="Effect") if len({a.names.outcome for a in abouts}) > 1 else chart
 
 
@@ -146,6 +157,19 @@ def over_time(effects: Labelled, *, periods: Span = None, simultaneous: bool = F
     return Chart(frame, plots.intervals.over_time, frame.index.name, *titles(effects, frame)[1:])
 
 
+def response(effects: Labelled, curve: Curve, *, simultaneous: bool = False) -> Chart:
+    """Chart a projection along its one variable."""
+    estimates = effects.estimates
+    traced = replace(
+        estimates.take(np.zeros(len(curve.x), dtype=np.intp)),
+        values=curve.terms @ estimates.values,
+        spread=estimates.spread.combine(curve.terms),
+    )
+    frame = _table(replace(effects, index=curve.x, estimates=traced), simultaneous)
+    draw = partial(plots.intervals.curve, means=curve.means)
+    return Chart(frame, draw, curve.x.name, *titles(effects, frame)[1:])
+
+
 def forest(effects: Labelled, *, simultaneous: bool = False) -> Chart:
     """Chart one row for each group; too many to name are ranked by their estimates."""
     frame = _table(effects, simultaneous)
@@ -154,5 +178,7 @@ def forest(effects: Labelled, *, simultaneous: bool = False) -> Chart:
         frame = frame.sort_values("estimate", ascending=False, kind="stable")
         rows, height = f"{rows} ({len(frame):,}, ranked)", HEIGHT
     _, what, lines = titles(effects, frame)
+    if effects.about.projected:
+        what = f"Coefficient in the effect on {effects.about.names.outcome}"
     draw = partial(plots.intervals.forest, named=not ranked)
     return Chart(frame, draw, what, rows, lines, sideways=True, height=height)

@@ -11,6 +11,7 @@ from panelcf.effects import charts
 from panelcf.effects.inferential import Inferential
 from panelcf.effects.labelled import Labelled, inference_facts, variable_facts
 from panelcf.errors import PanelError
+from panelcf.inference.spread import ANALYTIC
 from panelcf.output import plots
 from panelcf.output.sheet import Sheet
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Effects(Inferential):
-    """Averages of treatment effects, by event time or by group, with their joint covariance.
+    """Treatment effects by event time, by group or by term, with their joint covariance.
 
     Made by `FectResults.dynamic`, `FectResults.effects` and the tests. An average that rests on
     one treated or one untreated cluster has no standard error, unless errors come from placebos.
@@ -35,7 +36,7 @@ class Effects(Inferential):
     def draws(self) -> pd.DataFrame | None:
         """One row per bootstrap or jackknife replicate, NaN where it gave no estimate."""
         spread = self._estimates.spread
-        if spread.vartype in ("none", "analytic"):
+        if spread.vartype in ("none", *ANALYTIC):
             return None
         return pd.DataFrame(spread.draws, columns=self._index, copy=True).rename_axis("draw")
 
@@ -87,7 +88,8 @@ class Effects(Inferential):
         """Draw the estimates with their intervals, and return the Axes.
 
         The options are those of `FectResults.plot`: ``simultaneous``; ``periods`` for estimates
-        by event time, period or cohort; and ``truth`` for an event study without groups.
+        by event time, period or cohort; and ``truth`` for an event study without groups. A
+        projection on one numeric column is drawn as a curve, and any other as its coefficients.
         """
         return plots.canvas.show(charts.best_form(self._labelled, options), ax)
 

@@ -5,10 +5,11 @@ import pandas as pd
 
 from panelcf._arguments import choice
 from panelcf._types import Bools, Floats
-from panelcf.effects.cells import cell_frame
+from panelcf.effects.cells import row_frame
 from panelcf.errors import PanelError
-from panelcf.fitting.fit import Fit, att_shares
+from panelcf.fitting.fit import Fit
 from panelcf.panel.build import Source
+from panelcf.panel.observations import Observations
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.rows import RowRegressions
 from panelcf.solvers.sdid import Synthetic
@@ -16,39 +17,51 @@ from panelcf.solvers.sdid import Synthetic
 SIDES = ("unit", "time")
 
 
-def implied_weights(source: Source, fit: Fit, cells: Bools, by: str | None) -> pd.DataFrame:
-    """Return the weights on untreated data that give these treated cells' mean counterfactual."""
-    problem, solution, shares = fit.problem, fit.solution, att_shares(fit.sample, cells)
+def implied_weights(source: Source, fit: Fit, rows: Observations, by: str | None) -> pd.DataFrame:
+    """Return the weights on untreated data that give these observations' mean counterfactual."""
+    problem, solution, panel = fit.problem, fit.solution, fit.panel
+    shares = rows.grid(rows.weight / rows.weight.sum(), problem.y.shape)
     if by is not None:
-        return cohort_weights(fit, cells, by)[0]
-    if isinstance(solution, Synthetic):
-        columns = {"weight": solution.implied(shares)}
-        for side, labels, axis in (("unit", fit.panel.units, 1), ("time", fit.panel.periods, 0)):
-            table, share = cohort_weights(fit, cells, side)
-            mean = (table @ share).reindex(labels).to_numpy()
-            columns[f"{side}_weight"] = np.broadcast_to(np.expand_dims(mean, axis), shares.shape)
-        return cell_frame(source, fit.panel, problem.weight > 0, columns)
-    if problem.donors is not None:
+        return cohort_weights(fit, shares, by)[0]
+    if problem.donors is not None and not isinstance(solution, Synthetic):
         return _donor_weights(fit, shares, problem.donors)
+    fitted = panel.observations(problem.weight > 0)
+    share = 1.0 if fitted.share is None else fitted.share
+    if isinstance(solution, Synthetic):
+        columns = {"weight": fitted.on(solution.implied(shares)) * share}
+        sides = ("unit", panel.units, fitted.unit), ("time", panel.periods, fitted.period)
+        for side, labels, at in sides:
+            table, mass = cohort_weights(fit, shares, side)
+            columns[f"{side}_weight"] = (table @ mass).reindex(labels).to_numpy()[at]
+        return row_frame(source, panel, fitted, columns)
     if not isinstance(fit.estimator, FixedEffects):
         raise PanelError(
             f"{fit.title} is not linear in the outcomes, so it implies no fixed weights. "
             'implied_weights() is for method="fe", "gsynth" and "sdid".'
         )
-    weights = problem.weight * problem.structure.regression(problem.weight, problem.x).fitted(
-        shares
-    )
-    return cell_frame(source, fit.panel, problem.weight > 0, {"weight": weights})
+    additive = problem.regression()
+    if rows.gaps is None or fitted.gaps is None:
+        response = fitted.on(additive.fitted(shares))
+    else:
+        theirs, ours = (
+            problem.whitening.T @ gaps[1 + fit.sample.covariates]
+            for gaps in (rows.gaps, fitted.gaps)
+        )
+        moments = theirs @ rows.weight / rows.weight.sum()
+        response = fitted.on(additive.fitted(shares, moments))
+        response += additive.slopes(shares, moments) @ ours
+    weights = response * fitted.on(problem.weight) * share
+    return row_frame(source, panel, fitted, {"weight": weights})
 
 
-def cohort_weights(fit: Fit, cells: Bools, by: str) -> tuple[pd.DataFrame, pd.Series]:
-    """Return SDID's weights with a column for each cohort of these cells, and their shares."""
+def cohort_weights(fit: Fit, shares: Floats, by: str) -> tuple[pd.DataFrame, pd.Series]:
+    """Return SDID's weights with a column for each cohort in these (N, T) shares, and its part."""
     solution, panel, by_unit = fit.solution, fit.panel, choice("by", by, SIDES) == "unit"
     if not isinstance(solution, Synthetic):
         raise PanelError(
             f'Weights by unit and by time belong to method="sdid", and this fit is {fit.title}.'
         )
-    mass = att_shares(fit.sample, cells).sum(axis=1)
+    mass = shares.sum(axis=1)
     units = np.flatnonzero(mass)
     starts, first, code = np.unique(fit.problem.imputed[units].argmax(axis=1), True, True)
     weights = (solution.unit_weights if by_unit else solution.time_weights)[

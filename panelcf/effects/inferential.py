@@ -107,7 +107,7 @@ class Inferential(Printable):
         matrix, target = self._restrictions(r_matrix)
         used, spread = matrix.any(axis=0), self._estimates.spread
         values = matrix[:, used] @ self._estimates.values[used]
-        se = np.linalg.norm(spread.root[:, used] @ matrix[:, used].T, axis=0)
+        se = np.linalg.norm(spread.contrast_root(matrix), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = (values - target) / se
         if not self._student("use_t", use_t):
@@ -155,6 +155,18 @@ class Inferential(Printable):
                 InferenceWarning,
             )
         return ContrastResults(F=shaped, df_num=test.q, df_denom=test.df_denom)
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Give `wald_test` as an F statistic; with ``use_t=False`` its ``df_denom`` is infinite."""
+        from statsmodels.stats.contrast import ContrastResults
+
+        test = self.wald_test(r_matrix)
+        if self.use_t:
+            return test
+        q = int(test.df_denom)
+        result = ContrastResults(F=test.statistic / q, df_num=q, df_denom=np.inf)
+        result.pvalue = test.pvalue
+        return result
 
     def _student(self, name: str, given: bool | None) -> bool:
         """Read a test's choice of distribution."""

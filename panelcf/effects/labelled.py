@@ -14,8 +14,19 @@ from panelcf.output.formats import figure, freedom, probability
 from panelcf.output.sheet import Block
 from panelcf.panel.panel import Names
 
-_ERRORS = {"parametric": "placebo (parametric)"}
+_ERRORS = {"parametric": "placebo (parametric)", "bjs": "analytic (BJS)"}
 _INTERVALS = {"bc": "bias-corrected", "bca": "BCa"}
+#: The event times that pool all earlier ones and all later ones.
+Bins = tuple[int | None, int | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A projection on one variable: its terms at some values ``x``, and mean effects to show."""
+
+    x: pd.Index
+    terms: Floats
+    means: pd.Series
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,9 @@ class About:
     cumulative: bool = False
     scale: str = "level"
     notes: tuple[str, ...] = ()
+    bins: Bins = (None, None)
+    projected: bool = False
+    curve: Curve | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +87,19 @@ class Labelled:
 
     def take(self, which: Ints | Bools) -> "Labelled":
         """Return some of the estimates, by position."""
-        return replace(self, index=self.index[which], estimates=self.estimates.take(which))
+        about = replace(self.about, curve=None)
+        return Labelled(self.index[which], self.estimates.take(which), self.options, about)
 
     def block(self, alpha: float | None = None) -> Block:
         """Lay out every estimate as a regression table."""
         index = self.index
-        labels = [", ".join(map(plain, key if index.nlevels > 1 else [key])) for key in index]
+        pooled = {
+            end: f"{sign}{end}" for end, sign in zip(self.about.bins, ("<=", ">="), strict=True)
+        }
+        keys = [key if index.nlevels > 1 else (key,) for key in index]
+        if self.about.anchor is not None:
+            keys = [(*key[:-1], pooled.get(key[-1], key[-1])) for key in keys]
+        labels = [", ".join(map(plain, key)) for key in keys]
         corner = ", ".join(str(name) for name in index.names if name is not None)
         return estimate_block(corner, labels, self.rows(alpha), self.options, alpha)
 

@@ -1,49 +1,47 @@
-"""The estimands: which cells each one averages, and in what groups."""
-
-from collections.abc import Iterator
-from dataclasses import replace
+"""Averages of the treated: which observations each one takes, and in what groups."""
 
 import numpy as np
 import pandas as pd
 
-from panelcf._arguments import choice, flag, window
-from panelcf._text import counted
-from panelcf._types import Bools, Ints
-from panelcf.effects.cells import Where, event_grid, groups, select
+from panelcf._arguments import choice
+from panelcf._text import counted, listed
+from panelcf._types import Ints
+from panelcf.effects.cells import Where, groups, select
 from panelcf.effects.labelled import About, Labelled
-from panelcf.errors import Note, PanelError, announce
-from panelcf.fitting.fit import Estimates, Fit, average, weighted
+from panelcf.errors import PanelError, announce
+from panelcf.fitting.estimands import average, counted_in
+from panelcf.fitting.fit import Fit
 from panelcf.fitting.reliability import about_clusters, about_groups, about_lost
 from panelcf.inference.averages import Average
 from panelcf.panel.build import Source
-from panelcf.panel.events import NO_EVENT
+from panelcf.panel.observations import Observations
 
-_SCALES = {"level": "", "proportional": ", as a share of the counterfactual", "log": ", in logs"}
-_Key = tuple[Ints, pd.Index]
+#: What each scale adds to a title.
+SCALES = {"level": "", "proportional": ", as a share of the counterfactual", "log": ", in logs"}
+Key = tuple[Ints, pd.Index]
 
 
-def treated_cells(source: Source, fit: Fit, where: Where | None) -> Bools:
-    """Return the treated cells that carry weight and that ``where`` picks."""
-    cells = weighted(fit.panel, fit.panel.treated)
-    if where is not None:
-        cells = cells & select(source, fit, where)
-        if not cells.any():
-            raise PanelError("where selects no treated observation.")
-    return cells
+def treated_rows(source: Source, fit: Fit, where: Where | None) -> Observations:
+    """Return the treated observations that carry weight and that ``where`` picks."""
+    rows = fit.panel.observations(fit.sample.treated).weighted(select(source, fit, where))
+    if not len(rows):
+        raise PanelError("where selects no treated observation.")
+    return rows
+
+
+def by_units(weighting: str) -> bool:
+    """Read ``weighting``."""
+    return choice("weighting", weighting, ("cell", "unit")) == "unit"
 
 
 def treated_effects(
     source: Source, fit: Fit, by: object, where: Where | None, weighting: str, scale: str
 ) -> Labelled:
-    """Average the treated cells."""
-    by_unit = choice("weighting", weighting, ("cell", "unit")) == "unit"
-    choice("scale", scale, tuple(_SCALES))
-    cells = treated_cells(source, fit, where)
-    if scale != "level":
-        _check_positive(fit, cells, scale)
-    group, index = _cross(groups(source, fit, by, cells))
-    (estimates,) = fit.estimate(average(fit.panel, cells, group, by_unit, scale))
-    title = f"Average effect on the treated{', units weighted equally' * by_unit}{_SCALES[scale]}"
+    """Average the treated observations."""
+    by_unit, rows = by_units(weighting), treated_rows(source, fit, where)
+    averages, index = grouped(fit, rows, groups(source, fit, by, rows), by_unit, scale)
+    (estimates,) = fit.estimate(averages)
+    title = f"Average effect on the treated{', units weighted equally' * by_unit}{SCALES[scale]}"
     notes: tuple[str, ...] = ()
     if by is not None:
         # A table over time nearly always has thin ends, which is worth a note but no warning.
@@ -60,69 +58,27 @@ def treated_effects(
 def instant_effect(fit: Fit) -> Labelled:
     """Average the treated cells that come just after an onset or just before an exit."""
     panel = fit.panel
-    cells = weighted(panel, (panel.onset == 1) | (panel.exit == 0))
-    if not cells.any():
+    rows = counted_in(panel, (panel.onset == 1) | (panel.exit == 0))
+    if not len(rows):
         raise PanelError("No kept observation is the first or the last of a treatment spell.")
-    (estimates,) = fit.estimate(average(panel, cells))
+    (estimates,) = fit.estimate(average(fit.sample, rows))
     notes = announce(about_lost(fit, estimates, "this average"))
     about = About("Average instant effect of treatment changes", panel.names, notes=notes)
     return Labelled(pd.Index(["AITC"]), estimates, fit.options, about)
 
 
-def by_event_time(
-    fit: Fit, anchor: str, cells: Bools, keys: list[_Key] | None = None
+def grouped(
+    fit: Fit, rows: Observations, keys: list[Key], by_unit: bool = False, scale: str = "level"
 ) -> tuple[Average, pd.Index]:
-    """Describe the averages by event time of cells that have one and carry weight."""
-    times = event_grid(fit, anchor)[cells].astype(np.intp)
-    first = int(times.min())
-    labels = pd.Index(np.arange(first, times.max() + 1), name=anchor)
-    group, index = _cross([*(keys or []), (times - first, labels)])
-    return average(fit.panel, cells, group), index
+    """Describe the averages for the combinations of the keys, and label them."""
+    group, index = _cross(keys)
+    averages = average(fit.sample, rows, group, by_unit, choice("scale", scale, tuple(SCALES)))
+    if scale != "level":
+        _check_ratios(fit, rows, averages, index)
+    return averages, index
 
 
-def timed_cells(fit: Fit, anchor: str) -> Bools:
-    """Return the cells of an event study."""
-    return weighted(fit.panel, event_grid(fit, anchor) != NO_EVENT)
-
-
-def event_study(
-    source: Source, fit: Fit, anchor: str, by: object, balance: object, cumulative: object
-) -> Labelled:
-    """Average by event time."""
-    cells = timed_cells(fit, choice("anchor", anchor, ("onset", "exit")))
-    if not cells.any():
-        verb = "starts" if anchor == "onset" else "ends"
-        raise PanelError(f"No treatment spell {verb} within the sample, so there is no {anchor}.")
-    title = f"Effects by time since {anchor}"
-    if balance is not None:
-        first, last = window("balance", balance)
-        cells = _balanced(fit, anchor, cells, first, last)
-        title += f", balanced from {first} to {last}"
-    if summed := flag("cumulative", cumulative):
-        cells = cells & (event_grid(fit, anchor) >= 1)
-        if not (event_grid(fit, anchor)[cells] == 1).any():
-            raise PanelError("A cumulative effect starts at period 1, which is not in this sample.")
-    averages, index = by_event_time(fit, anchor, cells, groups(source, fit, by, cells))
-    (estimates,) = fit.estimate(averages)
-    about = About(title, fit.panel.names, anchor)
-    if summed:
-        estimates, index, about = _accumulate(estimates, index, about)
-    notes = [*about_undated(fit, anchor), *about_groups(fit, estimates)]
-    about = replace(about, notes=about.notes + announce(notes))
-    return Labelled(index, estimates, fit.options, about)
-
-
-def about_undated(fit: Fit, anchor: str) -> Iterator[Note]:
-    """Count the treated observations that an event study cannot place."""
-    cells = weighted(fit.panel, fit.panel.treated & (event_grid(fit, anchor) == NO_EVENT))
-    if cells.any():
-        yield Note(
-            f"The event study leaves out {counted(cells.sum(), 'treated observation')} of "
-            f"{counted(cells.any(axis=1).sum(), 'unit')}, in spells whose {anchor} is not seen."
-        )
-
-
-def _cross(keys: list[_Key]) -> tuple[Ints | None, pd.Index]:
+def _cross(keys: list[Key]) -> tuple[Ints | None, pd.Index]:
     """Number the combinations of the keys that occur, in the order of their labels."""
     if not keys:
         return None, pd.Index(["ATT"])
@@ -139,55 +95,29 @@ def _cross(keys: list[_Key]) -> tuple[Ints | None, pd.Index]:
     return group, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def _balanced(fit: Fit, anchor: str, cells: Bools, first: int, last: int) -> Bools:
-    """Keep the window's cells of the spells that have all of them."""
-    times = event_grid(fit, anchor)
-    cells = cells & (times >= first) & (times <= last)
-    unit, period = np.nonzero(cells)
-    spell = unit * (int(fit.panel.position[-1]) + 2**31) + fit.panel.position[period] - times[cells]
-    _, codes, sizes = np.unique(spell, return_inverse=True, return_counts=True)
-    cells[unit, period] = sizes[codes] == last - first + 1
-    if not cells.any():
+def _check_ratios(fit: Fit, rows: Observations, averages: Average, index: pd.Index) -> None:
+    """Refuse a ratio scale for outcomes on which it means nothing."""
+    name, outcome = f'"{fit.panel.names.outcome}"', rows.outcome
+    if bad := np.count_nonzero(outcome < 0):
         raise PanelError(
-            f"No spell is observed in every period from {first} to {last} around its {anchor}. "
-            "Narrow balance."
+            f'scale="{averages.scale}" needs positive outcomes, or zeros, but {name} is '
+            f'negative in {counted(bad, "observation")}. Use scale="level".'
         )
-    return cells
-
-
-def _accumulate(
-    estimates: Estimates, index: pd.Index, about: About
-) -> tuple[Estimates, pd.Index, About]:
-    """Sum each group's effects from period 1, for as long as no period is missing."""
-    times = index.get_level_values(-1).to_numpy()
-    position = np.arange(len(times))
-    group = np.zeros_like(position)
-    if isinstance(index, pd.MultiIndex):
-        group = np.unique(np.array(index.codes[:-1]), axis=1, return_inverse=True)[1].ravel()
-    start = np.maximum.accumulate(np.where(np.diff(group, prepend=-2) != 0, position, 0))
-    unbroken = times == position - start + 1
-    matrix = ((position >= start[:, None]) & (position <= position[:, None]))[unbroken] * 1.0
-    notes: tuple[str, ...] = ()
-    if not unbroken.all():
-        left = counted(np.count_nonzero(~unbroken), "later period")
-        notes = (f"A sum stops where a period has no observation, which leaves out {left}.",)
-    summed = replace(
-        estimates.take(unbroken),
-        values=matrix @ estimates.values,
-        spread=estimates.spread.combine(matrix),
-    )
-    title = about.title.replace("Effects", "Cumulative effects")
-    return summed, index[unbroken], replace(about, title=title, cumulative=True, notes=notes)
-
-
-def _check_positive(fit: Fit, cells: Bools, scale: str) -> None:
-    """Refuse a ratio scale for outcomes on which ratios mean nothing."""
-    outcome, name = fit.panel.y[cells], fit.panel.names.outcome
-    counterfactual = outcome - fit.effect[cells]
-    for values, what in ((outcome, f'"{name}"'), (counterfactual, "its counterfactual")):
-        if bad := np.count_nonzero(values <= 0):
-            raise PanelError(
-                f'scale="{scale}" needs positive outcomes, but {what} is zero or negative in '
-                f'{counted(bad, "treated observation")}. Use scale="level", or leave those '
-                "observations out with where=."
-            )
+    if averages.scale == "log":
+        for values, what in (
+            (outcome, name),
+            (outcome - fit.effects_of(rows), "its counterfactual"),
+        ):
+            if bad := np.count_nonzero(values <= 0):
+                raise PanelError(
+                    f'scale="log" needs positive outcomes, but {what} is zero or negative in '
+                    f'{counted(bad, "observation")}. Use scale="proportional", which keeps them; '
+                    "leaving them out would select on the outcome."
+                )
+    base = averages.mean(averages.outcome - averages.each(fit.effect, fit.beta))
+    if (bad_groups := base <= 1e-12 * outcome.max()).any():
+        which = f" for {listed(index[bad_groups])}" * (len(index) > 1)
+        raise PanelError(
+            f'scale="proportional" needs a positive average counterfactual, and that of {name} is '
+            f'not{which}. Use scale="level"{", or pool groups or periods" * bool(which)}.'
+        )

@@ -74,9 +74,9 @@ class TwoWayResults(PanelEffectsResults):
         x: pd.DataFrame,
         within: pd.DataFrame,
         weights: pd.Series | None,
-        clusters: pd.Series,
+        clusters: pd.DataFrame,
     ) -> "TwoWayResults":
-        """Regress on columns of full rank and both sets of effects; clusters must nest units.
+        """Regress on columns of full rank and both sets of effects, clustered in one or two ways.
 
         ``within`` has ``x`` and then ``y``, less their effects.
         """
@@ -104,17 +104,21 @@ class TwoWayResults(PanelEffectsResults):
         scaled.exog = _Solved(scaled.exog, within / units)
         fitted = scaled.fit(
             cov_type="clustered",
-            clusters=clusters.to_frame(),
+            clusters=clusters,
             auto_df=False,
             count_effects=False,
-            group_debias=True,
+            group_debias=False,
             low_memory=False,
         )
         result = object.__new__(cls)
         vars(result).update(vars(fitted), model=model(x))
-        # Period effects cost degrees of freedom. Unit effects, which clusters nest, do not.
-        free = len(x) - x.shape[1]
-        result._correction = free / (free - len(index.levels[1]))
-        result._units, result._clusters = units, clusters.nunique()
+        # A set of effects costs degrees of freedom unless the clusters nest it.
+        nested = (clusters.groupby(level=side).nunique().max().min() == 1 for side in (0, 1))
+        used = 1 + sum(
+            len(one) - 1 for one, free in zip(index.levels, nested, strict=True) if not free
+        )
+        (n, k), size = x.shape, int(clusters.nunique().min())
+        result._correction = (n - k) / (n - k - used) * size / (size - 1) * (n - 1) / n
+        result._units, result._clusters = units, size
         result._moved = (levels @ result.params).to_numpy()[:, None]
         return result

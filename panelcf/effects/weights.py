@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from panelcf.effects.cells import cell_frame
+from panelcf._text import quoted
+from panelcf.effects.cells import row_frame
 from panelcf.effects.labelled import variable_facts
 from panelcf.errors import PanelError
+from panelcf.fitting.sample import scatter_of
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import figure
@@ -58,7 +61,7 @@ class TwfeWeights(Plottable):
         return float(self.weights.clip(upper=0).sum())
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the two index columns, ``onset`` and ``weight`` for each treated row."""
+        """Return the index columns, ``onset`` and ``weight`` for each treated row."""
         return self._frame.copy()
 
     def _sheet(self) -> Sheet:
@@ -97,8 +100,10 @@ def _conventional(source: Source, for_inference: bool = False) -> tuple[Panel, A
     panel = panel.keep(used)[0]
     weight = panel.observed * (1.0 if panel.fit_weight is None else panel.fit_weight)
     columns = np.concatenate([panel.x, (panel.treated * 1.0)[None]])
-    additive = Structure(True, True).regression(weight, columns)
-    if additive.rank >= np.count_nonzero(weight) and for_inference:
+    if (scatter := scatter_of(panel)) is not None:
+        scatter = replace(scatter, x=np.vstack([scatter.x, np.zeros_like(scatter.y)]))
+    additive = Structure(True, True).regression(weight, columns, scatter)
+    if additive.rank >= panel.count(panel.observed) and for_inference:
         raise PanelError(
             "The two-way regression fits every row exactly, so it has no standard errors."
         )
@@ -114,36 +119,49 @@ def twfe(source: Source) -> PanelEffectsResults:
     """Regress the outcome on the treatment, the covariates and both sets of effects."""
     from panelcf.effects.regression import TwoWayResults
 
+    if source.panel.respondents is not None:
+        raise PanelError(
+            "twfe() returns a result of linearmodels, which takes one row for each unit and "
+            "period. For cross-sections use pyfixest's feols, or statsmodels' ols with dummies."
+        )
     panel, additive = _conventional(source, for_inference=True)
-    cells, names = panel.observed, panel.names
-    unit, period = np.nonzero(cells)
+    rows, names, kept = panel.observations(panel.observed), panel.names, additive.kept[:-1]
     dated = panel.periods.dtype.kind in "iufM" and isinstance(panel.periods.dtype, np.dtype)
     periods = panel.periods if dated else pd.Index(panel.position, name=names.time)
-    index = pd.MultiIndex.from_arrays([panel.units[unit], periods[period]])
-    columns = {names.treatment: panel.treated[cells] * 1.0}
-    columns |= {names.covariates[j]: panel.x[j][cells] for j in additive.kept[:-1]}
+    units = panel.units.map(quoted) if names.unit_columns[1:] else panel.units
+    index = pd.MultiIndex.from_arrays([units[rows.unit], periods[rows.period]])
+    labels = [names.treatment, *(names.covariates[j] for j in kept)]
+    x = np.vstack([rows.on(panel.treated) * 1.0, rows.on(panel.x[kept])])
     centred = panel.y - np.average(panel.y, weights=additive.weight)
     outcome = centred - additive.effects.fitted(additive.weight * centred)
-    within = np.vstack([np.roll(additive.within[:, cells], 1, axis=0), outcome[cells]]).T
-    if len(np.unique(panel.cluster)) < 2:
+    within = np.vstack([np.roll(rows.on(additive.within), 1, axis=0), rows.on(outcome)])
+    ways = rows.on(panel.crossing) if len(panel.crossing) else panel.cluster[None, rows.unit]
+    if min(len(np.unique(way)) for way in ways) < 2:
         raise PanelError("The two-way regression needs two clusters for its standard errors.")
     return TwoWayResults.fit(
-        pd.Series(panel.y[cells], index, name=names.outcome),
-        pd.DataFrame(columns, index),
-        pd.DataFrame(within, index, [*columns, names.outcome]),
-        None if panel.fit_weight is None else pd.Series(additive.weight[cells], index),
-        pd.Series(panel.cluster[unit], index),
+        pd.Series(rows.outcome, index, name=names.outcome),
+        pd.DataFrame(x.T, index, labels),
+        pd.DataFrame(within.T, index, [*labels, names.outcome]),
+        None if panel.fit_weight is None else pd.Series(rows.on(additive.weight), index),
+        pd.DataFrame(ways.T, index),
     )
 
 
 def twfe_weights(source: Source) -> TwfeWeights:
-    """Weight each treated cell by its treatment's residual on the effects and covariates."""
+    """Weight each treated row by its treatment's residual on the effects and covariates."""
     panel, full = _conventional(source)
-    weight, kept = full.weight, full.kept[:-1]
-    additive = Structure(True, True).regression(weight, panel.x[kept])
-    residual = panel.treated - additive.fitted(weight * panel.treated)
+    rows, kept, scatter = panel.observations(panel.observed), full.kept[:-1], scatter_of(panel)
+    scatter = scatter and scatter.covariates(kept)
+    additive = Structure(True, True).regression(full.weight, panel.x[kept], scatter)
+    weight, rhs = rows.on(full.weight), full.weight * panel.treated
+    residual = rows.on(panel.treated - additive.fitted(rhs))
+    if rows.gaps is not None:
+        weight, residual = (
+            weight * rows.share,
+            residual - additive.slopes(rhs) @ rows.gaps[1 + kept],
+        )
     residual[np.abs(residual) < 1e-11] = 0  # so that rounding is not counted as a negative weight
-    cells = panel.observed & panel.treated
-    shares = weight * residual / (weight * residual)[cells].sum()
-    frame = cell_frame(source, panel, cells, {"onset": panel.onset, "weight": shares})
-    return TwfeWeights(frame, panel.names)
+    treated = rows.on(panel.treated)
+    rows, shares = rows.take(treated), (weight * residual)[treated]
+    columns = {"onset": rows.on(panel.onset), "weight": shares / shares.sum()}
+    return TwfeWeights(row_frame(source, panel, rows, columns), panel.names)

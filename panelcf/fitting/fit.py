@@ -10,19 +10,21 @@ from scipy import sparse
 from panelcf._parallel import one_thread
 from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
+from panelcf.fitting.estimands import att_shares, att_under
 from panelcf.fitting.sample import Sample, settle
+from panelcf.fitting.ways import ways_of
 from panelcf.inference import support
 from panelcf.inference.analytic import Analytic
-from panelcf.inference.averages import Average
+from panelcf.inference.averages import Average, net
 from panelcf.inference.freedom import Freedom
 from panelcf.inference.parametric import Parametric
+from panelcf.inference.projection import Estimand
 from panelcf.inference.refits import Refits
 from panelcf.inference.schemes import Bootstrap, Jackknife, Scheme
-from panelcf.inference.spread import Inference, Spread, Tally
+from panelcf.inference.spread import ANALYTIC, Inference, Spread, Tally
 from panelcf.inference.support import Clusters
 from panelcf.options import Options
-from panelcf.panel.order import cluster_codes, data_order
-from panelcf.panel.panel import Panel
+from panelcf.panel.observations import Observations
 from panelcf.solvers.blend import Blend
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.extrapolation import Extrapolation
@@ -65,34 +67,6 @@ class Estimates:
         return Estimates(self.values[which], self.count[which], *parts)
 
 
-def average(
-    panel: Panel,
-    cells: Bools,
-    group: Ints | None = None,
-    by_unit: bool = False,
-    scale: str = "level",
-) -> Average:
-    """Describe the averages of these cells; ``group`` has a code for each that carries weight."""
-    cells = weighted(panel, cells)
-    unit, period = np.nonzero(cells)
-    weight = np.ones(len(unit)) if panel.agg_weight is None else panel.agg_weight[cells]
-    group = np.zeros(len(unit), dtype=np.intp) if group is None else group
-    return Average(unit, period, group, weight, panel.y[cells], by_unit, scale)
-
-
-def weighted(panel: Panel, cells: Bools) -> Bools:
-    """Return those of the cells that count in an average."""
-    cells = cells & panel.observed
-    return cells if panel.agg_weight is None else cells & (panel.agg_weight > 0)
-
-
-def att_shares(sample: Sample, cells: Bools | None = None) -> Floats:
-    """Return each cell's (N, T) share of the ATT, or of the average over these treated cells."""
-    weight, cells = sample.panel.agg_weight, sample.treated if cells is None else cells
-    shares: Floats = cells * (1.0 if weight is None else weight)
-    return shares / float(shares.sum())
-
-
 def solve(estimator: Estimator, problem: Problem, stopping: Stopping) -> Solution:
     """Fit the whole sample, or say why that cannot be done."""
     try:
@@ -106,6 +80,10 @@ def solve(estimator: Estimator, problem: Problem, stopping: Stopping) -> Solutio
         ) from None
 
 
+def _cut(codes: Ints, sample: Sample) -> Ints:
+    return codes[sample.units] if codes.ndim == 1 else codes[np.ix_(sample.units, sample.periods)]
+
+
 class Fit:
     """An estimator fitted to a sample.
 
@@ -115,8 +93,12 @@ class Fit:
         The penalty of matrix completion or None, and that of a factor model or 0.
     effect : (N, T)
         Outcome less counterfactual; meaningful on observed cells.
-    cluster : (N,)
-        Codes below ``n_clusters``, the same for a unit in every hold-out refit.
+    beta : (p,)
+        The user's slopes, whether or not the fitted cells determine them.
+    ways : list of (codes, size)
+        As `ways_of` gives them, the same in every hold-out refit.
+    cluster, n_clusters
+        The first of those.
     """
 
     def __init__(
@@ -139,13 +121,12 @@ class Fit:
         self.ridge = 0.0 if self.lam is not None else solution.penalty * sample.problem.scale
         self.panel, self.problem = sample.panel, sample.problem
         self.effect = solution.effect(self.problem)
-        if parent is not None:
-            self.cluster: Ints = parent.cluster[sample.units]
-        elif options.variance.drawn:
-            self.cluster = cluster_codes(self.panel, data_order(self.panel))
+        self.beta = self.problem.user_slopes(solution.slopes)
+        if parent is None:
+            self.ways = ways_of(sample, options.variance.drawn)
         else:
-            self.cluster = np.unique(self.panel.cluster, return_inverse=True)[1]
-        self.n_clusters: int = int(self.cluster.max()) + 1 if parent is None else parent.n_clusters
+            self.ways = [(_cut(codes, sample), size) for codes, size in parent.ways]
+        self.cluster, self.n_clusters = self.ways[0]
         self._inference = self._infer(options.variance.vartype)
         self._jackknife = self._infer("jackknife" if options.variance.ci_method == "bca" else None)
 
@@ -154,8 +135,8 @@ class Fit:
         size, solving = options.variance.nboots, (options.stopping, options.execution)
         if vartype is None:
             return None
-        if vartype == "analytic":
-            return Analytic(self.problem, self.effect, self.cluster, self.n_clusters)
+        if vartype in ANALYTIC:
+            return Analytic(self.problem, self.solution, self.effect, self.ways, self._cohorts)
         if vartype == "parametric":
             ranking = self.cluster, self.n_clusters
             design = self.panel.adoption < 0, bool(len(self.panel.strata))
@@ -165,10 +146,44 @@ class Fit:
             scheme = Bootstrap(self.cluster, self.n_clusters, size, options.seed)
         return Refits(*model, scheme, *solving)
 
+    @cached_property
+    def _cohorts(self) -> Ints | None:
+        """For "bjs", a code for each period and each time at which a spell starts."""
+        if self.options.variance.vartype != "bjs":
+            return None
+        onset, t = self.panel.onset.astype(np.int64), len(self.panel.periods)
+        codes: Ints = onset * t + np.arange(t)
+        return np.unique(codes, return_inverse=True)[1].reshape(codes.shape)
+
     @property
     def clustered(self) -> bool:
-        """Whether clusters hold several units."""
-        return self.n_clusters < len(self.panel.units)
+        """Whether the clusters are other than the units."""
+        return self.cluster.ndim > 1 or self.n_clusters < len(self.panel.units)
+
+    @cached_property
+    def att(self) -> float:
+        """The ATT."""
+        return att_under(self.sample, self.solution)
+
+    @cached_property
+    def n_parameters(self) -> int:
+        """The number of free slopes, effects, factors and loadings."""
+        additive, structure, r = (
+            self.problem.regression(),
+            self.problem.structure,
+            self.solution.rank,
+        )
+        n, t = self.effect.shape
+        free = n - structure.time_effects + t - structure.own(t).shape[1] - r
+        return additive.rank - additive.effects.redundant + r * int(free)
+
+    def effects_of(self, rows: Observations) -> Floats:
+        """Return each observation's outcome less its counterfactual."""
+        if rows.gaps is None:
+            return rows.on(self.effect)
+        slopes = np.zeros(len(self.panel.x))
+        slopes[self.sample.covariates] = self.beta
+        return np.asarray(rows.on(self.effect) + net(rows.gaps, slopes))
 
     @property
     def members(self) -> dict[Estimator, float]:
@@ -220,50 +235,72 @@ class Fit:
             fewest = fewest.least(strata.compared(one))
         return fewest
 
-    def _freedom(self, treated: Clusters, controls: Clusters, members: sparse.csr_array) -> Freedom:
+    def _freedom(
+        self, treated: Clusters, controls: Clusters, members: sparse.csr_array, spent: Floats | None
+    ) -> Freedom:
         variance, ones = self.options.variance, np.ones(len(treated.count))
         if not variance.use_t:
-            return Freedom(np.inf * ones, ones, treated.effective, members)
+            return Freedom.exact(treated.effective, members)
         if variance.vartype == "parametric":
             shared = sparse.csr_array(members.shape)  # all borrow from the same lenders
             freedom = Freedom((self.tally.lenders - 1) * ones, ones, treated.effective, shared)
         else:
-            freedom = support.compare(treated, controls, members, variance.vartype != "analytic")
+            if spent is None and variance.vartype in ANALYTIC:
+                spent = 1 / treated.effective
+            freedom = support.compare(treated, controls, members, spent)
         most = variance.nboots - 1 if variance.drawn else np.inf
+        most = min([most, *(size - 1 for _, size in self.ways[1:2])])
         return replace(freedom, df=np.minimum(freedom.df, most))
 
-    def _sides(self, one: Average) -> tuple[Clusters, Clusters, Freedom]:
-        treated, members = support.averaged(one, self.cluster, self.n_clusters)
-        controls = self._controls(one)
-        return treated, controls, self._freedom(treated, controls, members)
+    def spent(self, one: Average) -> Floats | None:
+        """Return the share of the treated's variance that "bjs" loses to the means of cohorts."""
+        if self._cohorts is None:
+            return None
+        return support.spent_on_cohorts(one, self.cluster, self.n_clusters, self._cohorts)
+
+    def _sides(self, one: Estimand) -> tuple[Clusters, Clusters, Freedom]:
+        if isinstance(one, Average):
+            treated, members = support.averaged(one, self.cluster, self.n_clusters)
+            controls, spent = self._controls(one), self.spent(one)
+        else:
+            treated, every = support.projected(one, self.cluster), np.zeros(one.n_groups, np.intp)
+            members = sparse.csr_array((one.n_groups, self.n_clusters))
+            controls, spent = self._controls(one.whole).take(every), self.spent(one.whole)
+            spent = None if spent is None else np.maximum(spent, 1 / treated.effective)
+        return treated, controls, self._freedom(treated, controls, members, spent)
 
     def freedom(self, one: Average) -> Freedom:
         """Return what the design says about the variances of these averages, without any draw."""
         return self._sides(one)[2]
 
-    def estimate(self, *averages: Average) -> list[Estimates]:
-        """Return each set of averages with its spread, in one pass over the draws."""
-        vartype = self.options.variance.vartype or "none"
-        sides, spreads = [], []
-        for one in averages:
+    def _spread(self, draws: Floats, left_out: Floats, freedom: Freedom) -> Spread:
+        sizes = tuple(size for _, size in self.ways) if self.ways[1:] else ()
+        return Spread(self.options.variance.vartype or "none", draws, left_out, freedom, sizes)
+
+    def estimate(self, *estimands: Estimand) -> list[Estimates]:
+        """Return each set of estimates with its spread, in one pass over the draws."""
+        sides, spreads, alone = [], [], []
+        for one in estimands:
             treated, controls, freedom = self._sides(one)
             none = np.empty((0, one.n_groups))
             sides.append((treated, controls))
-            spreads.append(Spread(vartype, none, none, freedom))
-        # Resampling cannot see the noise of an average with one cluster on either side.
-        alone = [(np.minimum(a.count, b.count) < 2) & (vartype != "parametric") for a, b in sides]
+            spreads.append(self._spread(none, none, freedom))
+            # Resampling cannot see the noise of an estimate with one cluster on either side.
+            lone = np.minimum(treated.count, controls.count) < 2
+            lone |= (treated.effective < _LONE) & (not isinstance(one, Average))
+            alone.append(lone & self.options.variance.from_clusters)
         needed = [i for i, mask in enumerate(alone) if not mask.all()]
         if self._inference is not None and needed:
             with one_thread():
-                draws = self._inference.replicate([averages[i] for i in needed])
+                draws = self._inference.replicate([estimands[i] for i in needed])
                 left_out = [one[:0] for one in draws]
                 if self._jackknife is not None:
-                    left_out = self._jackknife.replicate([averages[i] for i in needed])
+                    left_out = self._jackknife.replicate([estimands[i] for i in needed])
             for i, drawn, left in zip(needed, draws, left_out, strict=True):
                 spreads[i] = replace(spreads[i], draws=drawn, jackknife=left).without(alone[i])
         return [
-            Estimates(one.of(self.effect), np.bincount(one.group), *side, spread)
-            for one, side, spread in zip(averages, sides, spreads, strict=True)
+            Estimates(one.of(self.effect, self.beta), one.count, *side, spread)
+            for one, side, spread in zip(estimands, sides, spreads, strict=True)
         ]
 
     def slopes(self) -> Estimates:
@@ -273,15 +310,22 @@ class Fit:
             np.empty((0, len(values))) if source is None or self.n_clusters < 2 else source.slopes()
             for source in (self._inference, self._jackknife)
         )
-        vartype, p = self.options.variance.vartype or "none", len(values)
+        p, n = len(values), self.panel.count(self.problem.weight > 0)
         clusters = Clusters(*np.full((3, p), float(self.n_clusters)))
         if self.options.variance.from_clusters:
-            clusters = support.behind_slopes(self.problem, self.cluster)
+            clusters = support.behind_slopes(self.problem, self.cluster, self.n_clusters)
+        if self._cohorts is not None and draws.size:
+            draws = draws * np.sqrt(self._reghdfe_factor(n, float(clusters.count[0])))
         members = sparse.csr_array((p, self.n_clusters))
-        freedom = self._freedom(clusters, Clusters.plenty(p), members)
-        spread = Spread(vartype, draws, left_out, freedom).without(clusters.effective < _LONE)
-        count = np.full(p, np.count_nonzero(self.problem.weight))
-        return Estimates(values, count, clusters, Clusters.plenty(p), spread)
+        freedom = self._freedom(clusters, Clusters.plenty(p), members, None)
+        spread = self._spread(draws, left_out, freedom).without(clusters.effective < _LONE)
+        return Estimates(values, np.full(p, n), clusters, Clusters.plenty(p), spread)
+
+    def _reghdfe_factor(self, n: int, clusters: float) -> float:
+        """Return what did_imputation multiplies the slopes' variances by."""
+        nested = self.problem.structure.unit_effects and self.cluster.ndim == 1
+        used = self.n_parameters - nested * len(self.panel.units)
+        return (n - 1) / max(n - used, 1) * clusters / max(clusters - 1, 1)
 
     def hold_out(self, hidden: Bools, donors_only: bool = False) -> "Fit":
         """Refit the same model, under the same sample rules and draws, without these cells.

@@ -26,15 +26,15 @@ _LONE_LEVERAGE = 10 * LEVERAGE_LIMIT
 def row_reasons(source: Source, sample: Sample) -> Ints:
     """Return the ``Reason`` of each input row."""
     reasons = np.full(len(source.table.frame), Reason.INCOMPLETE, dtype=np.int8)
-    observed = source.panel.observed
-    reasons[source.panel.row[observed]] = sample.reason[observed]
+    rows = source.panel.observations(source.panel.observed)
+    reasons[rows.position], reasons[source.weightless] = rows.on(sample.reason), Reason.ZERO_WEIGHT
     return reasons
 
 
 def about_sample(source: Source, sample: Sample, rules: Rules) -> Iterator[Note]:
     """Say what was left out."""
     whole, total = source.panel, len(source.table.frame)
-    if lost := total - np.count_nonzero(sample.panel.observed):
+    if lost := total - sample.panel.count(sample.panel.observed):
         parts = []
         for code, count in enumerate(np.bincount(row_reasons(source, sample))):
             if code and count:
@@ -44,8 +44,9 @@ def about_sample(source: Source, sample: Sample, rules: Rules) -> Iterator[Note]
                     detail = f"in {listed(source.missing)}"
                 elif reason is Reason.EMPTY_PERIOD:
                     detail = listed(whole.periods[cells.any(axis=0)])
+                detail = f" ({detail})" * bool(cells.any() or reason is Reason.INCOMPLETE)
                 words = reason.describe(rules).capitalize()
-                parts.append(f"{words}: {counted(count, 'row')} ({detail}).")
+                parts.append(f"{words}: {counted(count, 'row')}{detail}.")
         if source.statusless:
             parts.append(
                 f"The treatment is missing throughout {counted(source.statusless, 'unit')}; if "
@@ -63,12 +64,7 @@ def about_sample(source: Source, sample: Sample, rules: Rules) -> Iterator[Note]
             + "".join(_how_to_keep(sample.panel, absorbed)),
             DroppedDataWarning,
         )
-    if rules.carryover_rm:
-        removed = sample.panel.after_exit(1, rules.carryover_rm).sum()
-        yield Note(
-            f"carryover_rm={rules.carryover_rm} keeps {counted(removed, 'observation')} after "
-            "exits out of the fit and the ATT."
-        )
+    yield from _about_set_aside(sample.panel, rules)
     if source.from_outcome:
         yield Note(
             f"The right side has terms built from the outcome: {listed(source.from_outcome)}. "
@@ -77,6 +73,15 @@ def about_sample(source: Source, sample: Sample, rules: Rules) -> Iterator[Note]
             IdentificationWarning,
         )
     yield from source.notes
+
+
+def _about_set_aside(panel: Panel, rules: Rules) -> Iterator[Note]:
+    if k := rules.carryover_rm:
+        removed = counted(panel.count(panel.after_exit(1, k)), "observation")
+        yield Note(f"carryover_rm={k} keeps {removed} after exits out of the fit and the ATT.")
+    if k := rules.anticipation:
+        removed = counted(panel.count(panel.before_onset(k)), "observation")
+        yield Note(f"anticipation={k} keeps {removed} before onsets out of the fit and the ATT.")
 
 
 def _how_to_keep(panel: Panel, absorbed: list[str]) -> Iterator[str]:

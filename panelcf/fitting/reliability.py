@@ -7,6 +7,7 @@ import numpy as np
 from panelcf._text import listed
 from panelcf._types import Bools
 from panelcf.errors import ConvergenceWarning, InferenceWarning, Note
+from panelcf.fitting.estimands import att
 from panelcf.fitting.fit import Estimates, Fit
 from panelcf.inference.lenders import NoPlacebos, choose_lenders
 from panelcf.inference.support import Clusters
@@ -15,7 +16,7 @@ from panelcf.inference.support import Clusters
 #: lower the effective number, so its bar is half as high.
 FEW_FOR_NORMAL, FEW_FOR_T = 10, 4
 FEW_DRAWS = 50
-_MANY_LOST = 0.1
+_MANY_LOST, _MUCH_SPENT = 0.1, 0.25
 
 
 def _limits(fit: Fit) -> tuple[int, str]:
@@ -40,7 +41,10 @@ def thin(fit: Fit, estimates: Estimates) -> Bools:
 def few_treated_advice(fit: Fit) -> str:
     """Name what does better than resampling with few treated clusters, where this design allows."""
     needs = ["with units as the clusters"] * fit.clustered
-    needs += ["without weights in the fit"] * (fit.panel.fit_weight is not None)
+    if fit.panel.respondents is not None:
+        needs.append("on each unit's unweighted means by period")
+    elif fit.panel.fit_weight is not None:
+        needs.append("without weights in the fit")
     treated = fit.sample.treated[fit.sample.treated.any(axis=1)]
     block = (treated == np.maximum.accumulate(treated[:1], axis=1)).all()
     test = "res.conformal_test()" if block and not fit.estimator.aimed else "res.permutation_test()"
@@ -123,6 +127,20 @@ def about_slopes(fit: Fit, slopes: Estimates, names: Sequence[str]) -> Iterator[
         if which.any():
             yield Note(f"The slopes of {listed(np.array(names)[which], 8)} rest on {text}.")
     yield from about_lost(fit, slopes, "the slopes" if names[1:] else "the slope")
+
+
+def about_cohorts(fit: Fit) -> Iterator[Note]:
+    """Say if cohorts are too small for the variance that takes their mean effects as given."""
+    spent = fit.spent(att(fit.sample))
+    if spent is not None and spent[0] > _MUCH_SPENT:
+        text = (
+            f'With cohorts this small, vartype="bjs" misses about {spent[0]:.0%} of the treated '
+            "clusters' noise, as it takes out each cohort's mean."
+        )
+        if fit.options.variance.use_t:
+            yield Note(f"{text} The intervals allow for that, and the standard errors do not.")
+        else:
+            yield Note(f'{text} Except to replicate a table, use "analytic".', InferenceWarning)
 
 
 def about_inference(fit: Fit, estimate: Estimates, what: str = "the ATT") -> Iterator[Note]:

@@ -11,11 +11,13 @@ from panelcf._text import counted, listed
 from panelcf._types import Bools, Ints
 from panelcf.errors import PanelError
 from panelcf.options import Rules
+from panelcf.panel.build import seen_once
 from panelcf.panel.panel import Panel
 from panelcf.solvers.absorb import Further
 from panelcf.solvers.estimator import Stopping
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Problem, Structure
+from panelcf.solvers.scatter import Scatter
 
 
 class Reason(IntEnum):
@@ -71,12 +73,16 @@ class Sample:
     @cached_property
     def sigma(self) -> float:
         """The residual standard deviation of the two-way fit, with covariates and all effects."""
-        problem, two_way = self.problem, _structure(self.panel, "two-way")
-        additive = two_way.regression(problem.weight, self.panel.x)
+        problem = self.problem
+        panel, units, _ = self.panel.keep(
+            self.panel.observed & problem.weight.any(1, keepdims=True)
+        )
+        two_way = _structure(panel, "two-way")
+        additive = two_way.regression(problem.weight[units], panel.x, scatter_of(panel))
         if not (problem.structure.unit_effects and problem.structure.time_effects):
-            cells = problem.imputed, problem.aim, problem.ever_treated
-            problem = Problem.standardize(self.panel.y, *cells, two_way, additive)
-        rank = additive.rank - additive.effects.redundant
+            cells = problem.imputed[units], problem.aim[units], problem.ever_treated[units]
+            problem = Problem.standardize(panel.y, *cells, two_way, additive)
+        rank = additive.spent - additive.effects.redundant
         freedom = max(int(np.count_nonzero(problem.weight)) - rank, 1)
         return problem.scale * float(np.sqrt(np.vdot(problem.weight, problem.y**2) / freedom))
 
@@ -90,11 +96,24 @@ def additive_effects(panel: Panel, force: str) -> tuple[bool, bool]:
     )
 
 
+def scatter_of(panel: Panel) -> Scatter | None:
+    """Return how the rows of a cross-section differ within its observed cells."""
+    if (rows := panel.respondents) is None:
+        return None
+    place = np.full(len(rows.counted), -1)
+    place[panel.row[panel.observed]] = np.flatnonzero(panel.observed)
+    cell = place[rows.scatter_cell]
+    values = rows.scatter[:, cell >= 0]
+    return Scatter(*np.divmod(cell[cell >= 0], len(panel.periods)), values[1:], values[0])
+
+
 def fittable(panel: Panel, rules: Rules) -> Bools:
     """Return the cells that may be fitted."""
     cells = panel.observed & ~panel.treated
     if rules.carryover_rm:
         cells &= ~panel.after_exit(1, rules.carryover_rm)
+    if rules.anticipation:
+        cells &= ~panel.before_onset(rules.anticipation)
     return cells if panel.fit_weight is None else cells & (panel.fit_weight > 0)
 
 
@@ -119,7 +138,7 @@ def settle(whole: Panel, rules: Rules, hidden: Bools | None = None) -> Sample:
             reason[cells], keep[cells], fitted[cells] = why, False, False
         if not (keep & wanted).any():
             what = "treated" if hidden is None else "hidden"
-            raise PanelError(f"No {what} observation is left: {_advice(why, rules, detail)}")
+            raise PanelError(f"No {what} observation is left: {_advice(why, whole, rules, detail)}")
         return changed
 
     if whole.agg_weight is not None:
@@ -154,7 +173,7 @@ def _pose(panel: Panel, fitted: Bools, rules: Rules) -> tuple[Problem, Ints, Boo
     if panel.fit_weight is not None:
         weight *= panel.fit_weight / panel.fit_weight[fitted].mean()
     structure, imputed = _structure(panel, rules.force), panel.observed & ~fitted
-    additive = structure.regression(weight, panel.x)
+    additive = structure.regression(weight, panel.x, scatter_of(panel))
     problem = Problem.standardize(
         panel.y, imputed, panel.treated, panel.adoption >= 0, structure, additive
     )
@@ -182,9 +201,19 @@ def _structure(panel: Panel, force: str) -> Structure:
     )
 
 
-def _advice(why: Reason, rules: Rules, covariates: str) -> str:
+def needs_history(panel: Panel, force: str) -> bool:
+    """Whether the additive effects give each unit a coefficient of its own."""
+    trends = panel.further is not None and bool(panel.further.trends.size)
+    return trends or additive_effects(panel, force)[0]
+
+
+def _advice(why: Reason, panel: Panel, rules: Rules, covariates: str) -> str:
     if why is Reason.MIN_T0:
         cure = "Lower min_t0." if rules.min_t0 > 1 else "Each needs at least one."
+        if rules.min_t0 == 1 and not needs_history(panel, rules.force):
+            cure = seen_once(panel) or "Without unit effects, FEct can take min_t0=0."
+        if rules.anticipation:
+            cure += f" Those that anticipation={rules.anticipation} sets aside do not count."
         return (
             f"their units have fewer than {counted(rules.min_t0, 'untreated observation')}. {cure}"
         )

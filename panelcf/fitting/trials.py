@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from panelcf._types import Bools, Floats, Ints
-from panelcf.fitting.fit import att_shares, average
+from panelcf.fitting.estimands import att_shares, att_under
 from panelcf.fitting.sample import Sample
-from panelcf.inference.averages import Average
 from panelcf.options import Options
 from panelcf.panel.order import data_order
 from panelcf.solvers.estimator import Estimator, Settings, Solution
@@ -73,10 +72,6 @@ class Trials:
         return att_shares(self.sample)
 
     @cached_property
-    def _att(self) -> Average:
-        return average(self.sample.panel, self.sample.treated)
-
-    @cached_property
     def size(self) -> float:
         """The number of equal units whose average would be as precise as the ATT."""
         return 1 / float(np.sum(self._shares.sum(axis=1) ** 2))
@@ -99,7 +94,7 @@ class Trials:
         problem, has_ridge = self.sample.problem, "ridge" in METHODS[method].takes
         return row | {
             "r": fit.rank,
-            "att": self._att.of(fit.effect(problem))[0],
+            "att": att_under(self.sample, fit),
             "ridge": fit.penalty * problem.scale if has_ridge else np.nan,
             "converged": fit.converged,
             "extrapolation": fit.extrapolation(problem, self._shares).ratio,

@@ -8,12 +8,17 @@ from scipy.sparse.csgraph import connected_components
 
 from panelcf._text import counted
 from panelcf._types import Ints
-from panelcf.errors import InferenceWarning, Note
+from panelcf.errors import InferenceWarning, Note, PanelError
 from panelcf.fitting.choose import Choice
-from panelcf.fitting.fit import Fit, att_shares
+from panelcf.fitting.estimands import att_shares
+from panelcf.fitting.fit import Fit
 from panelcf.fitting.sample import Sample
+from panelcf.fitting.ways import ways_of
+from panelcf.inference.clustering import cluster_at
 from panelcf.inference.lenders import NoPlacebos
+from panelcf.inference.spread import ANALYTIC
 from panelcf.options import Options
+from panelcf.panel.build import Source
 from panelcf.panel.panel import Panel
 
 #: With fewer treated units, a t interval from resampling is over half as wide again as it need be.
@@ -30,10 +35,26 @@ def refuse_placebos(panel: Panel) -> None:
             f'it treats units as independent, so it cannot cluster by "{panel.names.cluster}"',
             "Aggregate the data to that level, or use the bootstrap.",
         )
+    if panel.respondents is not None:
+        raise NoPlacebos(
+            "placebos swap errors between units, which in a cross-section rest on different rows",
+            "Use the bootstrap. Or, if the units are about equally large, fit their means.",
+        )
     if panel.fit_weight is not None:
         raise NoPlacebos(
             "placebos swap errors between units, which weights in the fit say are not alike",
             "Use agg_weights alone, or the bootstrap.",
+        )
+
+
+def refuse_crossing(source: Source, vartype: str | None) -> None:
+    """Raise if this variance type cannot take clusters that do not nest units."""
+    takers = ANALYTIC if len(source.panel.crossing) == 1 else ("analytic",)
+    if source.unnested and vartype not in takers:
+        raise PanelError(
+            f'{source.unnested}. Only vartype="analytic", with method="fe", takes two-way clusters '
+            'and those that units move between; "bjs" takes the latter. Resampling takes whole '
+            "units."
         )
 
 
@@ -61,22 +82,26 @@ def with_errors(sample: Sample, choice: Choice, options: Options) -> tuple[Fit, 
         options = using("bootstrap")
     if options.variance.from_clusters:
         for strata in sample.panel.strata:
-            sample, said = _keep_groups_whole(sample, strata)
+            fixed = options.variance.vartype == "bjs" or bool(len(sample.panel.crossing))
+            sample, said = _keep_groups_whole(sample, strata, fixed)
             notes += said
     return Fit(sample, *model, options), notes
 
 
-def _keep_groups_whole(sample: Sample, strata: Ints) -> tuple[Sample, list[Note]]:
+def _keep_groups_whole(sample: Sample, strata: Ints, fixed: bool) -> tuple[Sample, list[Note]]:
     """Make one cluster of each group that has too few untreated clusters to resample.
 
     A lone control has no residual, and a draw without it loses the units that it stands for.
+    Clusters that are ``fixed`` stay as they are, with a warning.
     """
     panel, shares = sample.panel, att_shares(sample)
-    cluster = np.unique(panel.cluster, return_inverse=True)[1]
+    cluster = ways_of(sample, False)[0][0]
     fitted, treated = np.nonzero(sample.problem.weight), np.nonzero(shares)
     shape = strata.max() + 1, cluster.max() + 1
     held, wanted = (
-        sparse.csr_array((np.ones(len(cells[0])), (strata[cells], cluster[cells[0]])), shape)
+        sparse.csr_array(
+            (np.ones(len(cells[0])), (strata[cells], cluster_at(cluster, *cells))), shape
+        )
         for cells in (fitted, treated)
     )
     controls = np.maximum(np.diff(held.indptr), 1)[strata[treated]]
@@ -86,7 +111,7 @@ def _keep_groups_whole(sample: Sample, strata: Ints) -> tuple[Sample, list[Note]
     joined = sparse.csr_array((links.data, (firsts, links.indices)), (shape[1], shape[1]))
     group = connected_components(joined, directed=False)[1]
 
-    at, weight = group[cluster[treated[0]]], shares[treated]
+    at, weight = group[cluster_at(cluster, *treated)], shares[treated]
     present = np.unique(at)
     typical = np.bincount(at, weight)[present] / np.bincount(at, weight / controls)[present]
     small = present[typical < (_SMALL if len(present) >= _MANY_GROUPS else _TINY) - 1e-9]
@@ -100,6 +125,13 @@ def _keep_groups_whole(sample: Sample, strata: Ints) -> tuple[Sample, list[Note]
             "they cannot be resampled whole. The standard errors are unreliable; use larger groups."
         )
         return sample, [Note(text, InferenceWarning)] * bool(several)
+    if fixed:
+        text = (
+            f'The effects after "|" leave {counted(len(small), "group")} with too few untreated '
+            "clusters to show their noise, so the standard errors are too small. Cluster by those "
+            "groups."
+        )
+        return sample, [Note(text, InferenceWarning)]
     merged = np.where(np.isin(group, small), shape[1] + group, np.arange(shape[1]))[cluster]
     names = replace(panel.names, cluster=f"{panel.names.cluster}, or small group")
     text = (

@@ -6,6 +6,7 @@ resample only reweights those terms, so a block of resamples is a few matrix pro
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -43,7 +44,9 @@ def applies(problem: Problem) -> bool:
 def solve(problem: Problem, scheme: Scheme) -> Batch:
     """Solve every resample."""
     p, n, t = problem.x.shape
-    width = _terms(problem, slice(1)).shape[1]
+    inside = None if problem.scatter is None else problem.scatter.by_unit(problem.weight)
+    terms = partial(_terms, problem, inside)
+    width = terms(slice(1)).shape[1]
     batch = Batch(
         np.empty((scheme.size, p)), np.empty((scheme.size, t)), np.empty(scheme.size, bool)
     )
@@ -52,10 +55,10 @@ def solve(problem: Problem, scheme: Scheme) -> Batch:
         for draws in _blocks(scheme.size, min(_COPIES // scheme.n_clusters, _WORK // width)):
             copies, sums = scheme.copies(draws), np.zeros((len(draws), width))
             for units in pieces:
-                sums += copies[:, scheme.cluster[units]].astype(float) @ _terms(problem, units)
+                sums += copies[:, scheme.cluster[units]].astype(float) @ terms(units)
             _solve_block(problem, sums, batch, draws)
         return batch
-    total = sum(_terms(problem, units).sum(axis=0) for units in pieces)
+    total = sum(terms(units).sum(axis=0) for units in pieces)
     members = sparse.csr_array((np.ones(n), (scheme.cluster, np.arange(n))), (scheme.size, n))
     for draws in _blocks(scheme.size, _TERMS // width):
         block = members[draws.start : draws.stop]
@@ -64,7 +67,7 @@ def solve(problem: Problem, scheme: Scheme) -> Batch:
         for part in _blocks(len(owner), _TERMS // width):
             layout = (np.ones(len(part)), (owner[part], np.arange(len(part))))
             left_out = sparse.csr_array(layout, (len(draws), len(part)))
-            sums -= left_out @ _terms(problem, block.indices[part])
+            sums -= left_out @ terms(block.indices[part])
         _solve_block(problem, sums, batch, draws)
     return batch
 
@@ -74,8 +77,8 @@ def _blocks(total: int, size: int) -> Iterator[range]:
     return (range(start, min(start + size, total)) for start in range(0, total, size))
 
 
-def _terms(problem: Problem, units: slice | Ints) -> Floats:
-    """Return each unit's part of the normal equations.
+def _terms(problem: Problem, inside: Floats | None, units: slice | Ints) -> Floats:
+    """Return each unit's part of the normal equations; ``inside`` has that of its scatter.
 
     In standard form ``x`` and ``y`` already have zero mean within units, so only the period
     dummies need their unit means removed; that is the last block.
@@ -84,7 +87,10 @@ def _terms(problem: Problem, units: slice | Ints) -> Floats:
     v = np.concatenate([problem.x[:, units], problem.y[None, units]]).transpose(1, 0, 2)
     weighted = v * weight[:, None]
     n, k, t = v.shape
-    blocks = [weight, weighted.reshape(n, -1), (weighted @ v.transpose(0, 2, 1)).reshape(n, k * k)]
+    inner = weighted @ v.transpose(0, 2, 1)
+    if inside is not None:
+        inner += inside[units]
+    blocks = [weight, weighted.reshape(n, -1), inner.reshape(n, k * k)]
     if structure.unit_effects and structure.time_effects:
         share = weight / weight.sum(axis=1, keepdims=True)
         blocks += [weight[:, s, None] * share[:, s:] for s in range(t)]
@@ -154,12 +160,15 @@ class _Sums:
         present[average.unit] = True
         self.units = np.flatnonzero(present)
         self.local = (np.cumsum(present) - 1)[average.unit]
-        fitted = problem.weight[self.units]
-        self.share = fitted / fitted.sum(axis=1, keepdims=True) * problem.structure.unit_effects
+        self.share = problem.weight[self.units]
+        self.share /= self.share.sum(1, keepdims=True) if problem.structure.unit_effects else np.inf
         self.weight = average.shares(average.weight)
         self.y, self.x = (
             grid[..., average.unit, average.period] for grid in (problem.y, problem.x)
         )
+        if average.gaps is not None:
+            y, x = problem.deviations(average.gaps[0], average.gaps[1:])
+            self.y, self.x = self.y + y, self.x + x
         self.by_weight = self._by_unit(self.weight)
         self.by_y = self._by_unit(self.weight * self.y)
         self.by_x = [self._by_unit(self.weight * column) for column in self.x]

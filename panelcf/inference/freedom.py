@@ -69,6 +69,11 @@ class Freedom:
     members: sparse.csr_array
 
     @classmethod
+    def exact(cls, size: Floats, members: sparse.csr_array) -> "Freedom":
+        """Return that of variances that are taken as known."""
+        return cls(np.full(len(size), np.inf), np.ones(len(size)), size, members)
+
+    @classmethod
     def join(cls, parts: Sequence["Freedom"]) -> "Freedom":
         """Put several sets of estimates side by side."""
         df, kept, size = (

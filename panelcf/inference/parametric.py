@@ -16,8 +16,8 @@ import numpy as np
 
 from panelcf._parallel import Execution, run, stream
 from panelcf._types import Bools, Floats, Ints
-from panelcf.inference.averages import Average
 from panelcf.inference.lenders import MIN_CONTROLS, choose_lenders, error_pool, lendable
+from panelcf.inference.projection import Estimand
 from panelcf.inference.refits import tally
 from panelcf.inference.swaps import Swaps
 from panelcf.solvers.additive import Additive
@@ -26,6 +26,8 @@ from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Problem
 
 _STREAM, _POOL_STREAM = 2, 4
+# Only the averages of a cross-section take slopes, and it has no placebos.
+_UNUSED = np.empty(0)
 
 _Result = TypeVar("_Result")
 _Simulate = Callable[[int], tuple[Problem, Floats]]
@@ -115,7 +117,7 @@ class Parametric:
     def _each_panel(self, use: Callable[[Additive, Floats], _Result]) -> list[_Result]:
         """Call ``use`` with FEct's one regression and each draw's outcomes."""
         problem = self.problem
-        additive = problem.structure.regression(problem.weight, problem.x)
+        additive = problem.regression()
 
         def task(draw: int) -> _Result:
             return use(additive, self._simulate(draw)[0].y)
@@ -136,13 +138,13 @@ class Parametric:
         slopes = [lost if s is None else s.user_slopes(problem) for s in self._fits]
         return np.array(slopes) + self._shift
 
-    def replicate(self, averages: Sequence[Average]) -> list[Floats]:
+    def replicate(self, averages: Sequence[Estimand]) -> list[Floats]:
         """Return the (B, G) replicates of each set of averages."""
         problem = self.problem
 
         def linear(additive: Additive, y: Floats) -> list[Floats]:
             effect = self.effect + problem.scale * (y - additive.fitted(problem.weight * y))
-            return [average.of(effect) for average in averages]
+            return [average.of(effect, _UNUSED) for average in averages]
 
         if self._linear:
             rows = self._each_panel(linear)
@@ -162,9 +164,9 @@ def _refit(
 def _average(
     simulate: _Simulate,
     effect: Floats,
-    averages: Sequence[Average],
+    averages: Sequence[Estimand],
     item: tuple[int, Solution | None],
 ) -> list[Floats]:
     draw, solution = item
     error = np.nan if solution is None else solution.effect(simulate(draw)[0])
-    return [average.of(effect + error) for average in averages]
+    return [average.of(effect + error, _UNUSED) for average in averages]

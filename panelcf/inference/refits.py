@@ -9,6 +9,7 @@ from panelcf._parallel import Execution, run
 from panelcf._types import Floats
 from panelcf.inference import batch
 from panelcf.inference.averages import Average
+from panelcf.inference.projection import Estimand
 from panelcf.inference.schemes import Bootstrap, Scheme
 from panelcf.inference.spread import Tally
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
@@ -52,11 +53,12 @@ class Refits:
             slopes[draw] = np.nan if solution is None else solution.user_slopes(self.problem)
         return slopes
 
-    def replicate(self, averages: Sequence[Average]) -> list[Floats]:
+    def replicate(self, averages: Sequence[Estimand]) -> list[Floats]:
         """Return the (B, G) replicates of each set of averages."""
         fits = self._fits
-        if self._batch is not None and all(average.scale != "log" for average in averages):
-            results = batch.replicate(self.problem, self.scheme, self._batch, averages)
+        sums = [one for one in averages if isinstance(one, Average) and one.scale != "log"]
+        if self._batch is not None and len(sums) == len(averages):
+            results = batch.replicate(self.problem, self.scheme, self._batch, sums)
         else:
             results = [np.empty((self.scheme.size, average.n_groups)) for average in averages]
             if self._batch is not None:
@@ -89,7 +91,10 @@ def _refit(
 
 
 def _average(
-    problem: Problem, scheme: Scheme, averages: Sequence[Average], item: tuple[int, Solution | None]
+    problem: Problem,
+    scheme: Scheme,
+    averages: Sequence[Estimand],
+    item: tuple[int, Solution | None],
 ) -> list[Floats]:
     draw, solution = item
     if solution is None:
@@ -98,4 +103,5 @@ def _average(
     for average in averages:
         needed[average.unit] = True
     effect = solution.effect(problem, np.flatnonzero(needed & (counts > 0)))
-    return [average.of(effect, counts) for average in averages]
+    slopes = problem.user_slopes(solution.slopes)
+    return [average.of(effect, slopes, counts) for average in averages]

@@ -10,10 +10,13 @@ from scipy.special import ndtr, ndtri
 
 from panelcf._parallel import one_thread, stream
 from panelcf._types import Bools, Floats, Ints
-from panelcf.inference import tails
-from panelcf.inference.averages import Average
+from panelcf.inference import tails, two_way
+from panelcf.inference.averages import ratio
 from panelcf.inference.freedom import MATCHED, Freedom, Joint, below, quantile, widened
+from panelcf.inference.projection import Estimand
 
+#: The variance types that are a formula, and refit nothing.
+ANALYTIC = ("analytic", "bjs")
 _BAND_STREAM, _BAND_BLOCKS, _BAND_BLOCK = 3, 20, 5000
 
 
@@ -25,16 +28,19 @@ class Spread:
     ----------
     vartype : str
     draws : (B, G)
-        Replicates, NaN where one gives no estimate. For "analytic", each cluster's influence.
+        Replicates, NaN where one gives no estimate. If `ANALYTIC`, each cluster's influence.
     jackknife : (n, G)
         Leave-one-out replicates, for BCa intervals; otherwise it has no rows.
     freedom : Freedom
+    ways : tuple of int
+        With two-way clusters, how many of the draws belong to each way and to their intersection.
     """
 
     vartype: str
     draws: Floats
     jackknife: Floats
     freedom: Freedom
+    ways: tuple[int, ...] = ()
 
     @classmethod
     def join(cls, spreads: Sequence["Spread"]) -> "Spread":
@@ -46,12 +52,12 @@ class Spread:
 
         draws, jackknife = [s.draws for s in spreads], [s.jackknife for s in spreads]
         freedom = Freedom.join([s.freedom for s in spreads])
-        return cls(spreads[0].vartype, stack(draws), stack(jackknife), freedom)
+        return cls(spreads[0].vartype, stack(draws), stack(jackknife), freedom, spreads[0].ways)
 
     def take(self, columns: Ints | Bools) -> "Spread":
         """Return the spread of some of the estimates."""
         replicates = self.draws[:, columns], self.jackknife[:, columns]
-        return Spread(self.vartype, *replicates, self.freedom.take(columns))
+        return Spread(self.vartype, *replicates, self.freedom.take(columns), self.ways)
 
     def without(self, columns: Bools) -> "Spread":
         """Return the spread with no standard error for these estimates."""
@@ -59,12 +65,13 @@ class Spread:
 
     def complete(self) -> "Spread":
         """Return the spread of those replicates that have every estimate."""
+        if self.vartype in ANALYTIC:  # an influence is lost for all the clusters or for none
+            return self
         return replace(self, draws=self.draws[~np.isnan(self.draws).any(axis=1)])
 
     def exact(self) -> "Spread":
         """Return the spread with its standard errors taken as known."""
-        ones = np.ones_like(self.freedom.df)
-        return replace(self, freedom=replace(self.freedom, df=np.inf * ones, kept=ones))
+        return replace(self, freedom=Freedom.exact(self.freedom.size, self.freedom.members))
 
     def combine(self, matrix: Floats) -> "Spread":
         """Return the spread of ``matrix @ estimates``."""
@@ -75,7 +82,7 @@ class Spread:
 
         shares = matrix**2 * np.where(self.se > 0, self.se**2, np.finfo(float).tiny)
         freedom = self.freedom.combine(shares / shares.sum(axis=1, keepdims=True))
-        return Spread(self.vartype, apply(self.draws), apply(self.jackknife), freedom)
+        return Spread(self.vartype, apply(self.draws), apply(self.jackknife), freedom, self.ways)
 
     @cached_property
     def root(self) -> Floats:
@@ -89,11 +96,17 @@ class Spread:
         if not len(known):
             return n[None]
         values = np.where(known, self.draws, 0)
-        if self.vartype == "analytic":
+        if self.vartype in ANALYTIC:
+            values = two_way.root(values, self.ways) if self.ways else values
             return np.where(np.isnan(n), np.nan, values)
         factor = (n - 1) / n if self.vartype == "jackknife" else 1 / (n - 1)
         root: Floats = (values - values.sum(axis=0) / n) * known * np.sqrt(factor)
         return root
+
+    def contrast_root(self, matrix: Floats) -> Floats:
+        """Return the `root` of ``matrix @ estimates``."""
+        used = matrix.any(axis=0)
+        return self.combine(matrix).root if self.ways else self.root[:, used] @ matrix[:, used].T
 
     @property
     def se(self) -> Floats:
@@ -114,13 +127,17 @@ class Spread:
     def df(self) -> Floats:
         """The degrees of freedom of each estimate's t distribution; NaN without a standard error.
 
-        They also answer for a variance that is too small on average, and for heavy tails.
+        They also answer for a variance that is too small on average, for heavy tails, and for a
+        two-way variance that has come out below a one-way one.
         """
         freedom = self.freedom
         df = np.where(np.isnan(self.se), np.nan, freedom.df)
         critical = quantile(df, (1 + MATCHED) / 2) / np.sqrt(freedom.kept)
         if self.vartype == "parametric":
             critical = np.fmax(critical, tails.pointwise(self.root, freedom.df + 1, freedom.size))
+        if self.ways and len(self.draws):
+            larger = two_way.larger_way(self.draws, self.ways)
+            critical *= np.fmax(ratio(larger, self.se), 1)
         return widened(df, critical)
 
     def contrast_df(self, row: Floats) -> float:
@@ -141,18 +158,22 @@ class Spread:
         """
         used = np.flatnonzero(matrix.any(axis=0))
         terms, matrix = self.take(used), matrix[:, used]
-        root = terms.root @ matrix.T
+        root = terms.contrast_root(matrix)
         se = np.linalg.norm(root, axis=0)
         if not (se > 0).all():
             return None
         whitened, sizes, turn = np.linalg.svd(root / se, full_matrices=False)
-        live, gaps = sizes >= least, gaps / se
-        along = turn[live] @ gaps
-        if np.linalg.norm(gaps - along @ turn[live]) > least * np.hypot(np.linalg.norm(gaps), 1):
+        live, z = sizes >= least, gaps / se
+        along = turn[live] @ z
+        if np.linalg.norm(z - along @ turn[live]) > least * np.hypot(np.linalg.norm(z), 1):
             return None
         distance = float(((along / sizes[live]) ** 2).sum())
         if len(along) == 1:
             return Joint(distance, 1, terms.contrast_df(matrix[0]))
+        if self.ways:  # a difference of covariances can be nearly singular by chance
+            first = replace(terms, draws=terms.draws[: self.ways[0]], ways=())
+            one_way = first.exact().joint(matrix, gaps, least)
+            distance = distance if one_way is None else min(distance, one_way.distance)
         df, kept, size = terms.freedom.jointly(matrix * terms.se)
         if self.vartype == "parametric" and np.isfinite(df):
             df = tails.jointly(whitened[:, live], df, size)
@@ -232,5 +253,5 @@ class Inference(Protocol):
     def slopes(self) -> Floats:
         """Return the (B, p) replicates of the slopes."""
 
-    def replicate(self, averages: Sequence[Average]) -> list[Floats]:
+    def replicate(self, averages: Sequence[Estimand]) -> list[Floats]:
         """Return the (B, G) replicates of each set of averages."""

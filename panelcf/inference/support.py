@@ -8,10 +8,11 @@ from scipy import sparse
 
 from panelcf._types import Bools, Floats, Ints
 from panelcf.inference.averages import Average, ratio
+from panelcf.inference.clustering import by_cluster, cluster_at
 from panelcf.inference.freedom import Freedom
+from panelcf.inference.projection import Projection
 from panelcf.solvers.problem import Problem
 
-_CHUNK = 2**18
 _PLENTY = 50
 # Which clusters an estimate shares with another matters only while it has few.
 _MOST_MEMBERS = 500
@@ -64,28 +65,34 @@ class Clusters:
 
 
 def compare(
-    treated: Clusters, controls: Clusters, members: sparse.csr_array, corrected: bool
+    treated: Clusters, controls: Clusters, members: sparse.csr_array, spent: Floats | None
 ) -> Freedom:
     """Return the freedom of a difference between the two sides.
 
     It is Welch's for clusters that are equally noisy. But effects that vary can put all the noise
-    on the treated side, so it never exceeds that side's own. Unless the variance is ``corrected``,
-    each side loses a cluster's worth of it to its own mean.
+    on the treated side, so it never exceeds that side's own. A variance with no correction
+    for small samples loses the share ``spent`` of the treated's to their means, and a cluster's
+    worth of the controls'.
     """
     # The effective number alone is too harsh on a few clusters whose weights differ moderately.
     between = np.sqrt(np.maximum(treated.effective - 1, 0) * (treated.count - 1))
-    own = np.maximum(np.minimum(between, treated.heavy), 1)
-    share = 1 / (1 + treated.effective / controls.effective)
+    own, share = (
+        np.minimum(between, treated.heavy),
+        1 / (1 + treated.effective / controls.effective),
+    )
+    kept = np.ones_like(share)
+    if spent is not None:
+        kept = np.maximum(1 - share * spent - (1 - share) / controls.effective, 0.01)
+        own = own * np.fmin(ratio(1 - spent, 1 - 1 / treated.effective), 1)
+    own = np.maximum(own, 1)
     welch = 1 / (share**2 / own + (1 - share) ** 2 / controls.df)
-    lost = share / treated.effective + (1 - share) / controls.effective
-    kept = np.ones_like(lost) if corrected else np.maximum(1 - lost, 0.01)
     return Freedom(np.minimum(welch, own).round(9), kept, treated.effective, members)
 
 
 def averaged(average: Average, cluster: Ints, size: int) -> tuple[Clusters, sparse.csr_array]:
     """Count the clusters whose cells each group averages, and give `Freedom.members`."""
     weight = average.shares(average.weight)
-    pairs = average.group * size + cluster[average.unit]
+    pairs = average.group * size + cluster_at(cluster, average.unit, average.period)
     if average.n_groups * size <= 8 * len(pairs):
         totals = np.bincount(pairs, weight)
         seen = np.flatnonzero(totals)
@@ -102,6 +109,31 @@ def averaged(average: Average, cluster: Ints, size: int) -> tuple[Clusters, spar
     return clusters, sparse.csr_array(entries, (len(count), size))
 
 
+def spent_on_cohorts(average: Average, cluster: Ints, size: int, cohorts: Ints) -> Floats:
+    """Return the share of each average's own variance that a mean for each cohort takes up."""
+    at = average.unit, average.period
+    span = int(cohorts.max()) + 1
+    means, mean = np.unique(average.group * span + cohorts[at], return_inverse=True)
+    pairs, pair = np.unique(mean * size + cluster_at(cluster, *at), return_inverse=True)
+    squares = np.bincount(pair, average.shares(average.weight)) ** 2
+    total, fourth = (np.bincount(pairs // size, one) for one in (squares, squares**2))
+    return np.bincount(means // span, fourth / total) / np.bincount(means // span, total)
+
+
+def projected(projection: Projection, cluster: Ints) -> Clusters:
+    """Count the clusters that hold each coefficient's noise, if each has a shock of its own."""
+    owner = cluster_at(cluster, projection.unit, projection.period)
+    mass = np.bincount(owner, projection.root**2).astype(float)
+    variances = (np.bincount(owner, (row @ projection.basis) ** 2) for row in projection.turn)
+    return _from_variances([mass * one for one in variances], np.count_nonzero(mass))
+
+
+def _from_variances(parts: Sequence[Floats], count: int | np.integer) -> Clusters:
+    effective = np.array([one.sum() ** 2 / (one @ one) for one in parts])
+    # These totals are already squares: they count those that bring the noise, and a slope uses one.
+    return Clusters(np.full(len(parts), float(count)), effective, effective - 1)
+
+
 def _shared_weight(problem: Problem) -> Floats:
     return problem.weight if problem.donors is None else problem.weight * problem.donors[:, None]
 
@@ -109,11 +141,16 @@ def _shared_weight(problem: Problem) -> Floats:
 def untreated_by_period(problem: Problem, cluster: Ints) -> Clusters:
     """Count the clusters from which each period's shared part is estimated."""
     weight = _shared_weight(problem)
-    if np.bincount(cluster).max() > 1:
-        weight = sparse.csr_array((np.ones(len(cluster)), (cluster, range(len(cluster))))) @ weight
-    total, squares = weight.sum(axis=0), np.einsum("ct,ct->t", weight, weight)
-    heavy = ratio(total * squares, np.einsum("ct,ct,ct->t", weight, weight, weight))
-    return Clusters(np.count_nonzero(weight, axis=0) * 1.0, ratio(total**2, squares), heavy)
+    if cluster.ndim == 1 and np.bincount(cluster).max() == 1:
+        count = np.count_nonzero(weight, axis=0)
+        powers = [np.einsum(",".join(["ct"] * k) + "->t", *[weight] * k) for k in (1, 2, 3)]
+    else:
+        unit, period = np.nonzero(weight)
+        cells = period, cluster_at(cluster, unit, period)
+        held = sparse.csr_array((weight[unit, period], cells), (weight.shape[1], cluster.max() + 1))
+        count, powers = np.diff(held.indptr), [held.power(k).sum(axis=1) for k in (1, 2, 3)]
+    total, squares, cubes = powers
+    return Clusters(count * 1.0, ratio(total**2, squares), ratio(total * squares, cubes))
 
 
 def compared(average: Average, periods: Clusters) -> Clusters:
@@ -142,9 +179,8 @@ class Strata:
         self._strata, weight = strata, _shared_weight(problem)
         unit, period = np.nonzero(weight)
         shape = strata.max() + 1, cluster.max() + 1
-        held = sparse.csr_array(
-            (weight[unit, period], (strata[unit, period], cluster[unit])), shape
-        )
+        cells = strata[unit, period], cluster_at(cluster, unit, period)
+        held = sparse.csr_array((weight[unit, period], cells), shape)
         self._large = np.diff(held.indptr) >= _PLENTY
         scale = ~self._large / np.maximum(held.sum(axis=1), np.finfo(float).tiny)
         self._shares = sparse.csr_array(held * scale[:, None])
@@ -165,17 +201,13 @@ class Strata:
         return Clusters(count, effective, heavy)
 
 
-def behind_slopes(problem: Problem, cluster: Ints) -> Clusters:
+def behind_slopes(problem: Problem, cluster: Ints, size: int) -> Clusters:
     """Count the clusters that hold each covariate's own variation, net of all else."""
-    p, n, t = problem.x.shape
-    by_unit, step = np.empty((p, n)), max(_CHUNK // max(p * t, 1), 1)
-    directions = problem.whitening / np.abs(problem.whitening).max(axis=1, initial=0)[:, None]
-    for start in range(0, n if p else 0, step):
-        rows = slice(start, start + step)
-        net = np.tensordot(directions, problem.x[:, rows], 1)
-        by_unit[:, rows] = np.einsum("pnt,pnt,nt->pn", net, net, problem.weight[rows])
-    totals = [np.bincount(cluster, one) for one in by_unit]
-    effective = np.array([one.sum() ** 2 / (one @ one) for one in totals])
-    # These totals are already squares: they count those that bring the noise, and a slope uses one.
-    count = np.full(p, float(np.count_nonzero(np.bincount(cluster))))
-    return Clusters(count, effective, effective - 1)
+    parts, scatter = [], problem.scatter
+    for row in problem.whitening:
+        direction = row / np.abs(row).max()
+        squares = np.tensordot(direction, problem.x, 1) ** 2 * problem.weight
+        if scatter is not None:
+            squares += scatter.by_cell((direction @ scatter.x) ** 2, problem.weight)
+        parts.append(by_cluster(cluster, squares, size))
+    return _from_variances(parts, np.count_nonzero(by_cluster(cluster, problem.weight, size)))

@@ -62,7 +62,8 @@ def populated(count: pd.Series, keep: tuple[int, ...] = ()) -> tuple[int, int]:
 
 def pick(name: str, labels: pd.Index, wanted: Any) -> Ints:
     """Return the positions of one label or several, in the order given."""
-    asked = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+    single = isinstance(wanted, tuple) and isinstance(labels[0], tuple) and wanted in set(labels)
+    asked = list(wanted) if pd.api.types.is_list_like(wanted) and not single else [wanted]
     positions = labels.get_indexer(pd.Index(asked, tupleize_cols=False))
     if not asked or (positions < 0).any():
         unknown = [label for label, at in zip(asked, positions, strict=True) if at < 0]

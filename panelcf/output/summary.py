@@ -30,6 +30,11 @@ class SheetSummary(Summary):  # type: ignore[misc]
         self.tables = [SimpleTable(self._facts, title=sheet.title), *tables]
         self.extra_txt = "\n".join(sheet.notes) or None
 
+    def add_extra_txt(self, etext: str | Sequence[str]) -> None:
+        """Add notes beneath the tables, in every format."""
+        self._notes = [*self._notes, *([etext] if isinstance(etext, str) else map(str, etext))]
+        self.extra_txt = "\n".join(self._notes) or None
+
     def as_text(self) -> str:
         """Return the summary for a terminal."""
         halves = [max(len(f[i]) + len(f[i + 1]) + 1 for f in self._facts) for i in (0, 2)]

@@ -1,11 +1,22 @@
 """The caller's variables that a formula used, kept so that it can be evaluated again."""
 
+import inspect
 import pickle
 import re
 from contextlib import suppress
 from typing import Any
 
 import pandas as pd
+
+
+def caller_variables(formula: object) -> dict[str, Any]:
+    """Return those variables of the public function's caller that the formula mentions."""
+    frame = inspect.currentframe()
+    for _ in range(2):
+        frame = frame.f_back if frame is not None else None
+    names = re.findall(r"[^\W\d]\w*", formula) if isinstance(formula, str) else []
+    scopes = () if frame is None else (frame.f_globals, frame.f_locals)
+    return {name: scope[name] for scope in scopes for name in names if name in scope}
 
 
 class Borrowed:

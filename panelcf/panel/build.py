@@ -1,36 +1,42 @@
 """From a formula and a table to the panel of every complete row."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelcf._text import listed
-from panelcf._types import Bools, Floats
+from panelcf._text import listed, quoted
+from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import Note, PanelError
 from panelcf.panel import dating, doubts, further, variables
 from panelcf.panel.borrowed import Borrowed
+from panelcf.panel.clusters import Ways
 from panelcf.panel.covariates import design
 from panelcf.panel.events import event_times
 from panelcf.panel.formula import as_text, name, parse
-from panelcf.panel.index import Layout, clusters, factorize, lay_out
+from panelcf.panel.index import Layout, factorize, lay_out
 from panelcf.panel.panel import Names, Panel
+from panelcf.panel.respondents import Respondents
 from panelcf.panel.scope import Scope
 from panelcf.panel.table import Table
 from panelcf.reading import as_frame
 
+#: The unit's column or columns, and the time column.
+Index = Sequence[Hashable | Sequence[Hashable]] | None
+
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns that options name."""
+    """The columns that options name, and whether rows may share a unit and period."""
 
     index: object = field(default=None, compare=False)
     fit_weights: Hashable | None = None
     agg_weights: Hashable | None = None
-    cluster: Hashable | None = None
+    cluster: object = None
+    cross_sections: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,10 @@ class Source:
     intercept: bool
     #: How many rows lack each variable that has missing values.
     missing: dict[str, int]
+    #: The rows of a cross-section that are left out as both their weights are zero.
+    weightless: Ints
+    #: Why the clusters do not nest units, if they do not.
+    unnested: str
     #: How many units have no known treatment status in any period.
     statusless: int
     #: The terms on the right that are computed from the outcome.
@@ -56,85 +66,55 @@ class Source:
 def build(formula: str, data: object, columns: Columns, context: Mapping[str, Any]) -> Source:
     """Evaluate the formula and lay the result out by unit and period."""
     formula = as_text(formula)
-    table = data if isinstance(data, Table) else _table(data)
+    table = data if isinstance(data, Table) else as_table(data)
     parts = parse(formula, table)
-    layout = lay_out(table, columns.index)
+    layout = lay_out(table, columns.index, columns.cross_sections)
     scope = Scope(table, context, layout.unit, layout.time)
     from_outcome = variables.check_roles(scope, parts, layout.names)
-    row, time = layout.row, layout.time
+    size, time = max(layout.row.size, len(table.frame) * layout.repeated), layout.time
 
     y = variables.outcome(scope, parts.outcome)
     status, warned = dating.read_treatment(scope, parts.treatment, layout)
-    x, lacking = design(scope, parts.covariates, row.size)
-    blocks = further.evaluate(scope, parts.effects, time, row.size) if parts.effects else []
+    x, lacking = design(scope, parts.covariates, size)
+    blocks = further.evaluate(scope, parts.effects, time, size) if parts.effects else []
     weighting = (columns.fit_weights, columns.agg_weights)
     weights = {column: variables.weights(scope, column) for column in dict.fromkeys(weighting)}
-    cluster, row_cluster = clusters(table, layout, columns.cluster)
+    ways = Ways.read(table, layout, columns.cluster)
 
     named = {str(key): np.isnan(one) for key, one in weights.items() if one is not None}
     named |= {str(layout.names[0]): layout.unit < 0, str(layout.names[1]): time.codes < 0}
-    if columns.cluster is not None:
-        named[str(columns.cluster)] = row_cluster < 0
-    gaps: dict[str, Bools] = {}
+    named |= {str(key): codes < 0 for key, codes in zip(ways.names, ways.codes, strict=True)}
     sides = (parts.outcome, y), (parts.treatment, status)
     blamed = [scope.blame(term.factors, np.isnan(values), name(term)) for term, values in sides]
-    for found in (*blamed, lacking, named, *(block.missing for block in blocks)):
-        gaps |= {key: rows | gaps[key] if key in gaps else rows for key, rows in found.items()}
-    missing = {key: int(np.count_nonzero(gap)) for key, gap in gaps.items() if gap.any()}
-    complete = np.ones(len(y), dtype=bool)
-    for key in missing:
-        complete &= ~gaps[key]
-    if not complete.any():
-        worst = sorted(missing, key=missing.__getitem__, reverse=True)
-        raise PanelError(
-            f'No row is complete: "{worst[0]}" alone is missing in '
-            f"{missing[worst[0]]:,} of {len(y):,} rows."
-        )
-    observed = (row >= 0) & complete[row]
-    hidden = None if observed.all() else ~observed
+    complete, missing = _complete([*blamed, lacking, named, *(block.missing for block in blocks)])
+    fit_weight, agg_weight = (weights[column] for column in weighting)
+    weightless = np.empty(0, dtype=np.intp)
+    if layout.repeated and fit_weight is not None and agg_weight is not None:
+        weightless = np.flatnonzero(complete & (fit_weight == 0) & (agg_weight == 0))
+        complete[weightless] = False
+    row = layout.among(complete)
 
-    def grid(values: Floats, out: Floats | None = None) -> Floats:
-        spread: Floats = values.take(row, mode="wrap", out=out)
-        if hidden is not None:
-            spread[hidden] = 0
-        return spread
-
-    covariates = np.empty((len(x), *row.shape))
-    for values, out in zip(x.values(), covariates, strict=True):
-        grid(values, out)
-    known = np.where(np.isnan(status), -1, status).astype(np.int8)[row]
-    known[row < 0] = -1
+    known = dating.by_cell(parts.treatment, layout, status)
     statusless = int(np.count_nonzero((known < 0).all(axis=1)))
     dating.fill_absent(scope, parts.treatment, layout, status, known)
-    treated = known == 1
-    grids = {key: None if one is None else grid(one) for key, one in weights.items()}
-    effects = None
-    if blocks:
-        cells = np.flatnonzero(observed)
-        effects = further.assemble(blocks, row.ravel()[cells], cells, row.shape, layout.names)
+    treated, (onset, leave) = known == 1, event_times(known)
+    cluster, crossing, unnested = ways.place(layout, complete, row)
+    roles = name(parts.outcome), name(parts.treatment), tuple(x)
     panel = Panel(
-        Names(
-            name(parts.outcome),
-            name(parts.treatment),
-            tuple(x),
-            *layout.names,
-            layout.names[0] if columns.cluster is None else table.label(columns.cluster),
-        ),
-        layout.units,
-        time.labels,
-        np.arange(len(time.labels)),
-        time.positions,
-        row,
-        observed,
-        grid(y),
-        covariates,
-        treated,
-        *event_times(known),
-        np.where(treated.any(axis=1), treated.argmax(axis=1), -1),
-        cluster,
-        grids[columns.fit_weights],
-        grids[columns.agg_weights],
-        effects,
+        names=Names(*roles, *layout.names, ways.name(layout), layout.unit_columns),
+        units=layout.units,
+        periods=time.labels,
+        position=np.arange(len(time.labels)),
+        clock=time.positions,
+        observed=row >= 0,
+        treated=treated,
+        onset=onset,
+        exit=leave,
+        adoption=np.where(treated.any(axis=1), treated.argmax(axis=1), -1),
+        cluster=cluster,
+        crossing=crossing,
+        further=further.assemble(blocks, layout, complete, row) if blocks else None,
+        **_grids(layout, complete, row, [y, *x.values()], fit_weight, agg_weight),
     )
     remarks = [
         *([time.note] if time.note else []),
@@ -142,7 +122,7 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
     ]
     warned += [
         *dating.about_undated(known, layout),
-        *_about_ids(scope, layout, columns, blocks),
+        *_about_ids(scope, layout, ways, blocks),
     ]
     return Source(
         formula,
@@ -152,6 +132,8 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
         parts.effects_text,
         parts.intercept,
         missing,
+        weightless,
+        unnested,
         statusless,
         from_outcome,
         (*map(Note, remarks), *scope.lags.notes, *warned),
@@ -159,20 +141,73 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
     )
 
 
+def _complete(findings: list[dict[str, Bools]]) -> tuple[Bools, dict[str, int]]:
+    """Return the rows that lack nothing, and how many lack each variable that any does."""
+    gaps: dict[str, Bools] = {}
+    for found in findings:
+        gaps |= {key: rows | gaps[key] if key in gaps else rows for key, rows in found.items()}
+    missing = {key: int(np.count_nonzero(gap)) for key, gap in gaps.items() if gap.any()}
+    complete = np.ones_like(next(iter(gaps.values())))
+    for key in missing:
+        complete &= ~gaps[key]
+    if not complete.any():
+        worst = max(missing, key=missing.__getitem__)
+        raise PanelError(
+            f'No row is complete: "{worst}" alone is missing in '
+            f"{missing[worst]:,} of {len(complete):,} rows."
+        )
+    return complete, missing
+
+
+def _grids(
+    layout: Layout,
+    complete: Bools,
+    row: Ints,
+    columns: list[Floats],
+    fit_weight: Floats | None,
+    agg_weight: Floats | None,
+) -> dict[str, Any]:
+    """Return the members of a `Panel` that hold the outcome, the covariates and the weights."""
+    if layout.repeated:
+        if not complete.any():
+            raise PanelError("Every complete row has a weight of zero.")
+        rows = np.flatnonzero(complete)
+        people = Respondents.gather(rows, layout.cell, row.size, columns, fit_weight, agg_weight)
+        values = people.means.reshape(len(columns), *row.shape)
+        fit, agg = people.fit_total.reshape(row.shape), people.agg_total.reshape(row.shape)
+        grids = {"row": np.arange(row.size).reshape(row.shape), "respondents": people}
+        return grids | {"y": values[0], "x": values[1:], "fit_weight": fit, "agg_weight": agg}
+    hidden = np.flatnonzero(row < 0)
+
+    def grid(values: Floats, out: Floats | None = None) -> Floats:
+        spread: Floats = values.take(row, mode="wrap", out=out)
+        spread.flat[hidden] = 0
+        return spread
+
+    x = np.empty((len(columns) - 1, *row.shape))
+    for values, out in zip(columns[1:], x, strict=True):
+        grid(values, out)
+    weights = {"fit_weight": fit_weight, "agg_weight": agg_weight}
+    grids = {key: None if one is None else grid(one) for key, one in weights.items()}
+    return grids | {"row": row, "respondents": None, "y": grid(columns[0]), "x": x}
+
+
 def _about_ids(
-    scope: Scope, layout: Layout, columns: Columns, blocks: list[further.Block]
+    scope: Scope, layout: Layout, ways: Ways, blocks: list[further.Block]
 ) -> Iterator[Note]:
     period, table = layout.time.codes, scope.table
-    yield from doubts.about_twins(layout.names[0], layout.unit, layout.units, period)
+    if len(layout.unit_columns) == 1:
+        yield from doubts.about_twins(layout.names[0], layout.unit, layout.units, period)
     groups = [label for block in blocks for label in block.labels]
-    named = groups if columns.cluster is None else [*groups, table.label(columns.cluster)]
+    named = [*layout.unit_columns, *groups, *(label for way in ways.columns for label in way)]
     for label in dict.fromkeys(one for one in named if one not in layout.names):
         yield from doubts.about_twins(label, *factorize(table.column(label)))
-        if label in groups:
+        if label in groups and label not in layout.unit_columns:
             yield from doubts.about_continuous(label, scope.column(str(label)), layout.unit, period)
 
 
-def _table(data: object) -> Table:
+def as_table(data: object) -> Table:
+    """Read the user's table or file."""
     frame = as_frame(data)
     if frame.empty:
         raise PanelError("The data have no rows." if len(frame.columns) else "The data are empty.")
@@ -180,6 +215,17 @@ def _table(data: object) -> Table:
     # the copy-on-write of pandas 3 a shallow copy is one.
     snapshot = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
     return Table(snapshot, loose=isinstance(data, str | os.PathLike))
+
+
+def seen_once(panel: Panel) -> str:
+    """Return advice if the units look like the respondents of a cross-section."""
+    if np.mean(panel.observed.sum(axis=1) > 1) > 0.1:
+        return ""
+    return (
+        f'Nearly every "{panel.names.unit}" is seen in one period only. If they are respondents, '
+        f'take their group as the unit, as in index=["state", {quoted(panel.names.time)}], and '
+        "pass cross_sections=True."
+    )
 
 
 def check_variation(panel: Panel, fitted: Bools, unit_effects: bool) -> None:
@@ -196,6 +242,8 @@ def check_variation(panel: Panel, fitted: Bools, unit_effects: bool) -> None:
             "complete row with a positive weight."
         )
     if unit_effects and not (treated.any(axis=1) & (panel.observed & ~treated).any(axis=1)).any():
+        if seen_once(panel):
+            raise PanelError(f"There is nothing to fit a unit's effect to. {seen_once(panel)}")
         raise PanelError(
             f'The treatment "{names.treatment}" never varies within a unit, so it marks the '
             "treated group rather than the treated periods. Multiply it by an indicator of the "

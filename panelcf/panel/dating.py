@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from panelcf._text import counted, listed
+from panelcf._text import counted, listed, quoted
 from panelcf._types import Floats, Ints
 from panelcf.errors import Note, PanelError, PanelWarning
 from panelcf.panel import variables
@@ -52,6 +52,20 @@ def read_treatment(scope: Scope, term: Term, layout: Layout) -> tuple[Floats, li
         )
         return status, [Note(text, PanelWarning)]
     return status, []
+
+
+def by_cell(term: Term, layout: Layout, status: Floats) -> Ints:
+    """Return each cell's status as 0, 1 or -1 for unknown; its rows must agree."""
+    known = ~np.isnan(status)
+    if cell := layout.varies(status, known):
+        raise PanelError(
+            f'The treatment "{name(term)}" differs between the rows of one unit and period, such '
+            f"as {cell}. If it reaches only some of them, make the column that says who is "
+            f"eligible part of the unit, as in index=[[{listed(layout.unit_columns, 9)}, "
+            f'"eligible"], {quoted(layout.names[1])}]. If it starts within a period, drop that one.'
+        )
+    row = layout.among(known)
+    return np.append(np.where(known, status, -1), -1).astype(np.int8)[row]
 
 
 def _as_numbers(values: pd.Series) -> pd.Series:

@@ -33,8 +33,9 @@ def about_twins(
     if period is not None and alike.any():
         rows = np.flatnonzero((codes >= 0) & alike[codes])
         key = pd.factorize(keys)[0]
-        cells = pd.DataFrame({"key": key[codes[rows]], "period": period[rows]})
-        shared = cells.duplicated(keep=False).groupby(codes[rows]).mean()
+        cells = pd.DataFrame({"code": codes[rows], "period": period[rows]}).drop_duplicates()
+        cells["key"] = key[cells["code"]]
+        shared = cells.duplicated(["key", "period"], keep=False).groupby(cells["code"]).mean()
         alike = np.isin(key, key[shared.index[shared <= 0.5]])
     if alike.any():
         sets = [one.index for _, one in keys[alike].groupby(keys[alike], sort=False)]

@@ -84,6 +84,19 @@ def parse(formula: str, columns: Container[str]) -> Parts:
     return Parts(left[0], treatment, tuple(covariates), effects, "".join(further), intercept)
 
 
+def right_side(text: str, columns: Container[str], option: str) -> list[Term]:
+    """Read the terms that an option gives, to stand beside a constant."""
+    _refuse_bare_logic(text)
+    *left, right = split(text, "~")
+    terms = [] if any(left) or split(right, "|")[1:] or not right else _terms(right, text, columns)
+    if len(terms) < 2 or not any(term.degree == 0 for term in terms):
+        raise PanelError(
+            f'{option} takes terms such as "dose + C(region)", to which it adds a constant; '
+            f'got "{text}".'
+        )
+    return [term for term in terms if term.degree]
+
+
 def name(term: Term) -> str:
     """Return a term as tables show it."""
     return ":".join(factor.expr for factor in term.factors)
@@ -99,8 +112,9 @@ def reused(treatment: str, covariate: str) -> PanelError:
     return PanelError(
         f'The treatment "{treatment}" appears again among the covariates, in "{covariate}". The '
         "model is fitted on untreated rows, which cannot estimate that term. Remove it. For "
-        "effects by subgroup use res.effects(by=...), for an event study res.dynamic(), and for "
-        "lasting effects carryover_rm."
+        "effects by subgroup use res.effects(by=...), for a dose or a moderator "
+        "res.effects(project=...), for an event study res.dynamic(), and for lasting or early "
+        "effects carryover_rm or anticipation."
     )
 
 

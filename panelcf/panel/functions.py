@@ -39,8 +39,8 @@ def _widest(name: str, values: pd.Series, arguments: list[Any]) -> None:
     limits.check_covariates(max(widths, default=1), f"{name}()", len(values))
 
 
-def _learn(name: str, data: pd.Series, *arguments: Any, **options: Any) -> Any:
-    """Learn from the values that are not missing, and leave the others missing."""
+def _learn(name: str, rows: int | None, data: pd.Series, *arguments: Any, **options: Any) -> Any:
+    """Learn from the values in the first ``rows``, and leave any missing value missing."""
     transform: Any = TRANSFORMS[name]
     values = pd.Series(data)
     if name not in ("center", "scale", "standardize"):
@@ -51,8 +51,8 @@ def _learn(name: str, data: pd.Series, *arguments: Any, **options: Any) -> Any:
     values = values.astype(float) if values.dtype.kind in "iub" else values
     if values.isin([np.inf, -np.inf]).any():
         raise PanelError(f"The argument of {name}() is infinite in some rows, as log(0) would be.")
-    result = transform(values[~gaps], *arguments, **options, _state=state)
-    if gaps.any():
+    result = transform(values.iloc[:rows].dropna(), *arguments, **options, _state=state)
+    if gaps.any() or rows is not None:
         result = transform(
             values.fillna(values[~gaps].iloc[0]), *arguments, **options, _state=state
         )
@@ -68,10 +68,8 @@ def _hashed(values: pd.Series, levels: int, **options: Any) -> Categories:
     return Categories(pd.Series(values), code, levels)
 
 
-FUNCTIONS: dict[str, Any] = {
-    **TRANSFORMS,
-    **{name: partial(_learn, name) for name in _LEARNING},
-    "C": _categories,
-    "hashed": _hashed,
-    "exp10": partial(np.power, 10.0),
-}
+def functions(rows: int | None) -> dict[str, Any]:
+    """Return them by name. Those that learn from the data use its first ``rows``, or all."""
+    learning = {name: partial(_learn, name, rows) for name in _LEARNING}
+    own = {"C": _categories, "hashed": _hashed, "exp10": partial(np.power, 10.0)}
+    return {**TRANSFORMS, **learning, **own}

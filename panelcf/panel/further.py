@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from panelcf._text import listed, quoted
 from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
 from panelcf.panel.covariates import design
-from panelcf.panel.formula import EffectTerm
+from panelcf.panel.formula import EffectTerm, spelled
+from panelcf.panel.index import Layout
 from panelcf.panel.panel import FurtherEffects
 from panelcf.panel.scope import Scope
 from panelcf.reading import Periods
@@ -27,6 +29,7 @@ class Block:
     ``missing`` has the rows that lack each of its columns.
     """
 
+    text: str
     labels: tuple[Hashable, ...]
     group: Ints
     slopes: Floats
@@ -45,7 +48,7 @@ def evaluate(scope: Scope, terms: Sequence[EffectTerm], time: Periods, cells: in
         slopes = np.array(list(columns.values())).reshape(len(columns), len(group)).T
         labels = tuple(map(scope.table.label, term.groups))
         missing |= {str(label): scope.table.column(label).isna().to_numpy() for label in labels}
-        blocks.append(Block(labels, group, slopes, term.intercept, missing))
+        blocks.append(Block(term.text, labels, group, slopes, term.intercept, missing))
     del scope.replaced[time.labels.name]
     return blocks
 
@@ -60,32 +63,50 @@ def _groups(scope: Scope, names: Sequence[str]) -> Ints:
     return group
 
 
-def assemble(
-    blocks: Sequence[Block],
-    rows: Ints,
-    cells: Ints,
-    shape: tuple[int, int],
-    index: tuple[Hashable, Hashable],
-) -> FurtherEffects:
-    """Lay the terms out on the grid, given the complete input rows and their flat cells."""
-    n, t = shape
-    period = cells % t
+def as_design(block: Block, rows: Ints) -> sparse.csr_array:
+    """Return a term's columns for these complete rows."""
+    columns = _orthonormal(block.slopes[rows], block.intercept)
+    values = [np.ones(len(rows))] * block.intercept + list(columns.T)
+    places, shape = (np.arange(len(rows)), block.group[rows]), (len(rows), block.group.max() + 1)
+    pieces = [sparse.csr_array((one, places), shape) for one in values]
+    return sparse.csr_array(sparse.hstack([sparse.csr_array((len(rows), 0)), *pieces]))
+
+
+def _refuse_within_cells(block: Block, layout: Layout, complete: Bools) -> None:
+    if cell := layout.varies(block.group, complete) or layout.varies(block.slopes, complete):
+        dummies = ":".join(f"C({spelled(str(label))})" for label in block.labels)
+        term = "an interaction" if block.slopes.size else f'"+ {dummies}"'
+        raise PanelError(
+            f'"{block.text}" after "|" differs between the rows of one unit and period, such as '
+            f'{cell}. Put it among the covariates, as {term} before "|". Or, for a column with few '
+            f"values, make it part of the unit, as in index=[[{listed(layout.unit_columns, 9)}, "
+            f'"sex"], {quoted(layout.names[1])}].'
+        )
+
+
+def assemble(blocks: Sequence[Block], layout: Layout, complete: Bools, row: Ints) -> FurtherEffects:
+    """Lay the terms out on the grid; ``row`` has a complete row of each observed cell."""
+    (n, t), index, cells = row.shape, layout.names, np.flatnonzero(row >= 0)
+    rows, period = row.ravel()[cells], cells % t
+    of_unit, of_time = set(layout.unit_columns), {index[1]}
     unit = time = False
     trends, pieces = [np.empty((t, 0))], [sparse.csr_array((n * t, 0))]
     strata: list[Ints] = []
     for block in blocks:
-        if set(index) <= set(block.labels):
+        labels = set(block.labels)
+        if of_unit | of_time <= labels:
             raise PanelError(
                 f'An effect for each "{index[0]}" and "{index[1]}" fits every row exactly and '
                 f'leaves nothing to impute from. For unit trends write "{index[0]}[{index[1]}]".'
             )
+        _refuse_within_cells(block, layout, complete)
         slopes, intercept = block.slopes[rows], block.intercept
         columns = _orthonormal(slopes, intercept)
-        if block.labels in ((index[0],), (index[1],)):
-            unit |= intercept and block.labels[0] == index[0]
-            time |= intercept and block.labels[0] == index[1]
+        if labels in (of_unit, of_time):
+            unit |= intercept and labels == of_unit
+            time |= intercept and labels == of_time
             intercept = False
-        if block.labels == (index[0],):
+        if labels == of_unit:
             by_period = np.zeros((t, slopes.shape[1]))
             by_period[period] = slopes
             if np.allclose(by_period[period], slopes, rtol=1e-13, atol=0):
@@ -95,7 +116,7 @@ def assemble(
                 trends[-1][seen] = basis
                 continue
         group = pd.factorize(block.group[rows])[0]
-        if intercept and index[0] not in block.labels:
+        if intercept and not of_unit <= labels:
             strata.append(np.zeros(n * t, dtype=np.int32))
             strata[-1][cells] = group
         for values in [np.ones(len(rows))] * intercept + list(columns.T):

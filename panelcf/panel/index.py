@@ -1,13 +1,13 @@
 """Place each input row in the unit-by-period grid."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from panelcf._text import counted, listed, quoted
-from panelcf._types import Ints
+from panelcf._text import quoted
+from panelcf._types import Bools, Ints
 from panelcf.errors import PanelError
 from panelcf.panel import limits
 from panelcf.panel.table import Table
@@ -16,45 +16,84 @@ from panelcf.reading import Periods, order_periods
 
 @dataclass(frozen=True)
 class Layout:
-    """Each row's unit and period code (-1 if missing), and each cell's row (-1 if none)."""
+    """Where the rows stand.
+
+    Attributes
+    ----------
+    names : (unit, time)
+    unit_columns : tuple
+        The one or more columns that name a unit.
+    unit, cell : (n,)
+        Each row's unit and its flat place in the grid, or -1.
+    row : (N, T)
+        A row of each cell, or -1.
+    repeated : bool
+        Whether any cell has several.
+    """
 
     names: tuple[Hashable, Hashable]
+    unit_columns: tuple[Hashable, ...]
     unit: Ints
     units: pd.Index
     time: Periods
+    cell: Ints
     row: Ints
+    repeated: bool
+
+    def among(self, rows: Bools) -> Ints:
+        """Return, for each cell, one of these rows or -1."""
+        if not self.repeated:
+            return np.where((self.row >= 0) & rows[self.row], self.row, -1)
+        chosen, row = np.flatnonzero(rows & (self.cell >= 0)), np.full_like(self.row, -1)
+        row.flat[self.cell[chosen]] = chosen
+        return row
+
+    def varies(self, values: np.ndarray, rows: Bools) -> str:
+        """Name a cell in which these rows differ in their values, or return "" if there is none."""
+        if not self.repeated:
+            return ""
+        chosen = np.flatnonzero(rows & (self.cell >= 0))
+        differs = values[chosen] != values[self.among(rows).flat[self.cell[chosen]]]
+        odd = chosen[differs if differs.ndim == 1 else differs.any(axis=1)]
+        return self.pair(odd[0]) if len(odd) else ""
+
+    def pair(self, row: int) -> str:
+        """Write a row's unit and period."""
+        unit = self.units[self.unit[row]]
+        labels = unit if self.unit_columns[1:] else (unit,)
+        return quoted((*labels, self.time.labels[self.time.codes[row]]))
 
 
-def lay_out(table: Table, index: object) -> Layout:
-    """Read the unit and time columns, and refuse rows that share a cell."""
-    names = _names(table, index)
-    unit, units = factorize(table.column(names[0]))
-    time = order_periods(table.quantity(names[1]))
+def lay_out(table: Table, index: object, cross_sections: bool) -> Layout:
+    """Read the unit and time columns. Only in cross-sections may rows share a cell."""
+    columns, time_name = _names(table, index)
+    unit, units = combinations(table, columns)
+    time, names = order_periods(table.quantity(time_name)), (units.name, time_name)
     n, t = len(units), len(time.labels)
     if n == 0 or t == 0:
         raise PanelError(f'The index column "{names[n > 0]}" is missing in every row.')
     limits.check_grid(len(unit), n, t, names)
-    placed = np.flatnonzero((unit >= 0) & (time.codes >= 0))
-    cells = unit * t + time.codes
-    cells = cells if len(placed) == len(cells) else cells[placed]
-    row: Ints = np.full(n * t, -1, dtype=np.int32 if len(unit) < 2**31 else np.int64)
-    row[cells] = placed
-    if np.count_nonzero(row >= 0) < len(placed):
-        repeats = np.zeros(len(unit), dtype=bool)
-        repeats[placed] = pd.Series(cells).duplicated(keep=False).to_numpy()
-        first = repeats.argmax()
-        pair = quoted((units[unit[first]], time.labels[time.codes[first]]))
-        cure = "Aggregate or drop them first."
+    kind = np.int32 if max(len(unit), n * t) < 2**31 else np.int64
+    cell: Ints = np.where((unit >= 0) & (time.codes >= 0), unit * t + time.codes, -1).astype(kind)
+    placed = np.flatnonzero(cell >= 0)
+    row: Ints = np.full(n * t, -1, dtype=kind)
+    row[cell[placed]] = placed
+    repeated = bool(np.count_nonzero(row >= 0) < len(placed))
+    layout = Layout(names, columns, unit, units, time, cell, row.reshape(n, t), repeated)
+    if repeated and not cross_sections:
+        repeats = pd.Series(cell).duplicated(keep=False).to_numpy() & (cell >= 0)
+        survey = "repeated cross-sections, such as a survey's respondents, pass cross_sections=True"
+        cure = f"Aggregate or drop them first. If they are {survey}."
         if repeats.mean() > 0.5:
             cure = (
-                "If these are repeated cross-sections, average them to one row per pair, with "
-                f'data.groupby(["{names[0]}", "{names[1]}"], as_index=False).mean(), and pass the '
-                "group sizes as weights."
+                f"If these are {survey}. If it takes a further column to name a unit, add it, as "
+                f'in index=[[{", ".join(map(quoted, columns))}, "sex"], {quoted(time_name)}].'
             )
         raise PanelError(
-            f"{table.rows(repeats)} repeat a ({names[0]}, {names[1]}) pair, such as {pair}. {cure}"
+            f"{table.rows(repeats)} repeat a ({names[0]}, {names[1]}) pair, such as "
+            f"{layout.pair(int(repeats.argmax()))}. {cure}"
         )
-    return Layout(names, unit, units, time, row.reshape(n, t))
+    return layout
 
 
 def factorize(values: pd.Series) -> tuple[Ints, pd.Index]:
@@ -74,25 +113,36 @@ def factorize(values: pd.Series) -> tuple[Ints, pd.Index]:
     return codes, labels.rename(values.name)
 
 
-def clusters(table: Table, layout: Layout, column: Hashable | None) -> tuple[Ints, Ints]:
-    """Return the cluster of each unit and of each row (-1 if missing)."""
-    if column is None or table.label(column) == layout.names[0]:
-        return np.arange(len(layout.units)), layout.unit
-    codes = factorize(table.column(column))[0]
-    known = (codes >= 0) & (layout.unit >= 0)
-    of_unit = np.zeros(len(layout.units), dtype=np.intp)
-    of_unit[layout.unit[known]] = codes[known]
-    split = np.unique(layout.unit[known & (of_unit[layout.unit] != codes)])
-    if len(split):
-        raise PanelError(
-            f'The cluster "{column}" must nest units, but it changes within '
-            f"{counted(len(split), 'unit')} ({listed(layout.units[split])}). Whole units are "
-            "resampled, so cluster by the unit or by a group of units."
-        )
-    return of_unit, codes
+def combinations(table: Table, columns: Sequence[Hashable]) -> tuple[Ints, pd.Index]:
+    """Like `factorize`, for the combinations of columns that occur. Several give tuples."""
+    parts = [factorize(table.column(column)) for column in columns]
+    if len(parts) == 1:
+        return parts[0]
+    known = np.flatnonzero(np.all([own >= 0 for own, _ in parts], axis=0))
+    codes = np.full(len(table.frame), -1)
+    codes[known] = 0
+    for own, labels in parts:
+        pairs = codes[known] * len(labels) + own[known]
+        _, first, codes[known] = np.unique(pairs, return_index=True, return_inverse=True)
+    tuples = list(zip(*(labels[own[known[first]]] for own, labels in parts), strict=True))
+    return codes, pd.Index(tuples, name="^".join(map(str, columns)), tupleize_cols=False)
 
 
-def _names(table: Table, index: object) -> tuple[Hashable, Hashable]:
+def several(table: Table, given: object, joiner: str) -> list[object]:
+    """Read a list, or text such as "state^sex" that is not itself a column, as its parts."""
+    if isinstance(given, list | tuple | pd.Index | np.ndarray) and len(given):
+        return list(given)
+    if isinstance(given, str) and joiner in given and given not in table:
+        return [part.strip() for part in given.split(joiner)]
+    return [given]
+
+
+def joined(table: Table, given: object) -> tuple[Hashable, ...]:
+    """Return the columns whose combinations make a unit or a cluster."""
+    return tuple(dict.fromkeys(map(table.label, several(table, given, "^"))))
+
+
+def _names(table: Table, index: object) -> tuple[tuple[Hashable, ...], Hashable]:
     if index is None:
         levels = table.frame.index.names
         if len(levels) != 2 or None in levels:
@@ -102,8 +152,11 @@ def _names(table: Table, index: object) -> tuple[Hashable, Hashable]:
             )
         index = list(levels)
     if not isinstance(index, list | tuple | pd.Index | np.ndarray) or len(index) != 2:
-        raise PanelError(f'index must be [unit, time], such as ["state", "year"]; got {index!r}.')
-    unit, time = map(table.label, index)
-    if unit == time:
-        raise PanelError(f'index names "{unit}" twice. It must be [unit, time].')
+        raise PanelError(
+            'index must be [unit, time], such as ["state", "year"], or [["state", "sex"], "year"] '
+            f"for a unit that several columns name; got {index!r}."
+        )
+    unit, time = joined(table, index[0]), table.label(index[1])
+    if time in unit:
+        raise PanelError(f'index names "{time}" twice. It must be [unit, time].')
     return unit, time

@@ -6,7 +6,7 @@ import pandas as pd
 from panelcf._arguments import whole
 from panelcf._text import listed
 from panelcf._types import Ints
-from panelcf.errors import Note, PanelWarning
+from panelcf.errors import Note, PanelError, PanelWarning
 from panelcf.reading import Periods
 
 
@@ -28,8 +28,15 @@ class Lags:
         placed = (unit >= 0) & (period >= 0)
         source = self._earlier(whole("The k of lag(x, k)", k))[period]
         wanted = np.where(placed & (source >= 0), unit * span + source, -1)
-        earlier = values[placed].set_axis((unit * span + period)[placed]).reindex(wanted)
-        return earlier.set_axis(values.index)
+        by_cell = values[placed].set_axis((unit * span + period)[placed]).dropna()
+        if not by_cell.index.is_unique:
+            if by_cell.groupby(level=0).nunique().max() > 1:
+                raise PanelError(
+                    "lag() needs one value for each unit and period, but its argument differs "
+                    "between their rows, and a cross-section does not follow those over time."
+                )
+            by_cell = by_cell[~by_cell.index.duplicated()]
+        return by_cell.reindex(wanted).set_axis(values.index)
 
     def _earlier(self, k: int) -> Ints:
         """Return the period that lies ``k`` steps before each, or -1."""

@@ -21,7 +21,8 @@ def check_grid(n_rows: int, n_units: int, n_periods: int, index: tuple[object, o
     if n_rows < _LEAST_FILL * cells:
         cure = (
             f'Is "{index[1]}" a timestamp, or "{index[0]}" a row number? Round time to the '
-            "period of analysis, such as the month, and aggregate to one row per unit and period."
+            "period of analysis, such as the month. If the rows are respondents, take their group "
+            "as the unit, such as the state, and pass cross_sections=True."
         )
         if cells > _LARGE_GRID:
             raise PanelError(f"{size}. {cure}")

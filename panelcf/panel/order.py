@@ -38,19 +38,21 @@ def cluster_codes(panel: Panel, order: Ints) -> Ints:
 
 def _keys(panel: Panel) -> Iterator[Floats]:
     # Untreated outcomes come first, so that the size of the effect does not change the draws.
-    untreated = panel.observed & ~panel.treated
-    yield from _oriented(panel.y, untreated)
+    untreated, means = panel.observed & ~panel.treated, panel.respondents is not None
+    yield from _oriented(panel.y, untreated, means)
     yield from (panel.observed * (1.0 + panel.treated)).T
     for grid in (*panel.x, panel.fit_weight, panel.agg_weight, panel.y):
         if grid is not None:
-            yield from _oriented(grid, panel.observed)
+            yield from _oriented(grid, panel.observed, means)
 
 
-def _oriented(grid: Floats, cells: Bools) -> Iterator[Floats]:
+def _oriented(grid: Floats, cells: Bools, means: bool) -> Iterator[Floats]:
     """Yield the grid's columns with the sign that makes it skewed to the right."""
     values = grid[cells]
-    values -= values.mean()
-    values /= np.abs(values).max() or 1
+    values -= (centre := values.mean())
+    values /= (reach := np.abs(values).max() or 1)
+    if means:  # equal ones differ by a rounding error that depends on the order of their rows
+        grid = ((grid - centre) / reach).round(9)
     sign = -1.0 if np.vdot(values * values, values) < 0 else 1.0
     for column, present in zip(grid.T, cells.T, strict=True):
         yield np.where(present, sign * column, np.inf)

@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from panelcf._types import Bools, Floats, Ints
+from panelcf.panel.observations import Observations
+from panelcf.panel.respondents import Respondents
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
 @dataclass(frozen=True)
 class Names:
-    """What the user calls things."""
+    """What the user calls things. ``unit_columns`` has the one or more that name a unit."""
 
     outcome: str
     treatment: str
@@ -24,6 +26,7 @@ class Names:
     unit: Hashable
     time: Hashable
     cluster: Hashable
+    unit_columns: tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
@@ -53,16 +56,19 @@ class FurtherEffects:
 class Panel:
     """N units by T periods. Grids hold zero where a cell is not observed.
 
+    In a repeated cross-section they hold each cell's means and total weights, and ``respondents``
+    has its rows. Read the input's columns through `observations`, which serves both kinds.
+
     Attributes
     ----------
     units, periods : Index
-        The user's labels, in order.
+        The user's labels, in order; tuples for a unit that several columns name.
     position : (T,)
         Each period's place among all the periods of the data as given.
     clock : (T,)
         Each period's place on the time axis, whose steps may be uneven.
     row : (N, T)
-        Each cell's position in the input, or -1.
+        Each cell's position in the input, or -1; with ``respondents``, its number among theirs.
     observed : (N, T) bool
         The cells with complete data.
     x : (p, N, T)
@@ -72,6 +78,8 @@ class Panel:
         The position of each unit's first treated period in the data as given, or -1.
     cluster : (N,)
         Codes, not necessarily consecutive.
+    crossing : (c, N, T)
+        Where the clusters do not nest units, those of each cell in each of c ways; otherwise empty.
     """
 
     names: Names
@@ -88,9 +96,11 @@ class Panel:
     exit: Ints
     adoption: Ints
     cluster: Ints
+    crossing: Ints
     fit_weight: Floats | None
     agg_weight: Floats | None
     further: FurtherEffects | None
+    respondents: Respondents | None
 
     @property
     def strata(self) -> Ints:
@@ -110,7 +120,17 @@ class Panel:
             grid = grid if len(units) == n else grid.take(units, axis=-2)
             return grid if len(periods) == t else grid.take(periods, axis=-1)
 
-        grids = ("row", "y", "x", "treated", "onset", "exit", "fit_weight", "agg_weight")
+        grids = [
+            "row",
+            "y",
+            "x",
+            "treated",
+            "onset",
+            "exit",
+            "crossing",
+            "fit_weight",
+            "agg_weight",
+        ]
         changes: dict[str, Any] = {
             name: cut(getattr(self, name)) for name in grids if getattr(self, name) is not None
         }
@@ -137,3 +157,31 @@ class Panel:
     def after_exit(self, first: int, last: int) -> Bools:
         """Return the observed untreated cells from ``first`` to ``last`` periods after an exit."""
         return self.observed & (self.exit >= first) & (self.exit <= last)
+
+    def before_onset(self, periods: int) -> Bools:
+        """Return the observed cells in the last so many periods before an onset."""
+        return self.observed & (self.onset > -periods) & (self.onset <= 0)
+
+    def count(self, cells: Bools) -> int:
+        """Return the number of observations in these observed cells."""
+        if self.respondents is None:
+            return int(np.count_nonzero(cells))
+        return int(np.diff(self.respondents.start)[self.row[cells]].sum())
+
+    def observations(self, cells: Bools) -> Observations:
+        """Return the input's rows in these observed cells."""
+        unit, period = np.nonzero(cells)
+        if (rows := self.respondents) is None:
+            return self.pooled(unit, period)
+        at, sizes = rows.members(self.row[cells])
+        own = rows.position[at], rows.y[at], rows.agg_weight[at], rows.gaps[:, at], rows.share[at]
+        return Observations(unit.repeat(sizes), period.repeat(sizes), *own)
+
+    def pooled(self, unit: Ints, period: Ints) -> Observations:
+        """Return these cells, each as the one observation that is the average of its rows."""
+        row, y = self.row[unit, period], self.y[unit, period]
+        weight = np.ones(len(y)) if self.agg_weight is None else self.agg_weight[unit, period]
+        if (rows := self.respondents) is None:
+            return Observations(unit, period, row, y, weight)
+        gaps, first = rows.mean_gaps[:, row], rows.position[rows.start[row]]
+        return Observations(unit, period, first, y + gaps[0], weight, gaps, None, rows.counted[row])

@@ -16,16 +16,27 @@ from panelcf.panel.code import Code, names_in
 from panelcf.panel.comparisons import Comparisons
 from panelcf.panel.evaluation import Evaluation
 from panelcf.panel.formula import is_column
-from panelcf.panel.functions import ACROSS_ROWS, FUNCTIONS, Categories
+from panelcf.panel.functions import ACROSS_ROWS, Categories, functions
 from panelcf.panel.lags import Lags
 from panelcf.panel.table import Table
 from panelcf.reading import Periods
 
 
 class Scope:
-    """The columns, the caller's variables and the formula functions, in that order of priority."""
+    """The columns, the caller's variables and the formula functions, in that order of priority.
 
-    def __init__(self, table: Table, context: Mapping[str, Any], unit: Ints, time: Periods) -> None:
+    Functions such as ``poly`` learn from the first ``learn_from`` rows, or from all.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        context: Mapping[str, Any],
+        unit: Ints,
+        time: Periods,
+        learn_from: int | None = None,
+    ) -> None:
+        self._learn_from = learn_from
         self.table, self.unit, self.time, self.lags = table, unit, time, Lags(unit, time)
         # A caller's number named "scale" or "lag" must not hide the function.
         self.context, self._own = context, {k for k, one in context.items() if callable(one)}
@@ -130,7 +141,7 @@ class Scope:
         def column(name: str) -> pd.Series:
             return self.column(name).set_axis(self._rows.index)
 
-        names = FUNCTIONS | {"lag": self.lags, "Q": column}
+        names = functions(self._learn_from) | {"lag": self.lags, "Q": column}
         for key in code.called & self._own:
             names[key] = self.borrowed[key] = self.context[key]
         for key, name in code.names.items():

@@ -20,7 +20,7 @@ class Table:
     #: Whether a name may differ from its column in case and spaces, as file headers do.
     loose: bool
 
-    def label(self, name: Hashable) -> Hashable:
+    def label(self, name: object) -> Hashable:
         """Return the label of the column or index level that ``name`` refers to."""
         columns = list(self.frame.columns)
         levels = [level for level in self.frame.index.names if level not in (None, *columns)]

@@ -34,7 +34,8 @@ def numbers(scope: Scope, values: pd.Series, what: str) -> Floats:
         raise PanelError(
             f"{what} is infinite in {scope.table.rows(infinite)}, as log(0) or a division by zero "
             "would make it. Leaving such rows out can bias the estimate, so that is your choice: "
-            "drop them, or use another transform."
+            "drop them, or use another transform. For an outcome with zeros, fit it as it is and "
+            'use res.effects(scale="proportional").'
         )
     return array
 

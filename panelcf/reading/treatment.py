@@ -154,7 +154,10 @@ def _advise_on_labels(
 
 def _advise_on_numbers(status: NDArray[np.float64], term: str, time: pd.Series) -> str:
     levels = np.sort(pd.unique(status[~np.isnan(status)]))
-    dose = f"If it is a dose, write I({term} > 0) to compare any dose with none."
+    dose = (
+        f"If it is a dose, write I({term} > 0) to compare any dose with none; then "
+        f'res.effects(project="{term}") gives the effect of a unit of it.'
+    )
     dates = levels[np.isfinite(levels) & (levels > 0)]
     looks_like_years = bool(((dates >= 1800) & (dates < 2200)).any() and (dates % 1 == 0).all())
     if levels.tolist() in ([1, 2], [-1, 1]):

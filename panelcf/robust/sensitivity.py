@@ -117,7 +117,7 @@ class Sensitivity(Printable):
             one.to_frame().assign(
                 period=period, estimate=one.estimate, se=one.se, breakdown=one.breakdown
             )
-            for period, one in enumerate(self._each_period(self.bounds), start=1)
+            for period, one in enumerate(self._each_period(self.bounds), 1 - self._study.lead)
         ]
         columns = ["period", "bound", "ci_low", "ci_high", "estimate", "se", "breakdown"]
         return pd.concat(frames, ignore_index=True)[columns]
@@ -151,10 +151,11 @@ class Sensitivity(Printable):
             if chosen is None:
                 chosen = np.unique(self.bounds)
                 chosen = chosen[[(len(chosen) - 1) // 2, -1]]
-            each, study = enumerate(self._each_period(np.unique(chosen)), start=1), self._study
+            study = self._study
+            each = enumerate(self._each_period(np.unique(chosen)), 1 - study.lead)
             frame = pd.concat([one.to_frame().assign(period=period) for period, one in each])
             # The periods before treatment have the clusters of the first one after it.
-            own = np.eye(len(self._weights))[np.maximum(study.periods - 1, 0)]
+            own = np.eye(len(self._weights))[np.maximum(study.periods + study.lead - 1, 0)]
             half = np.linalg.norm(study.root, axis=1) * list(map(self._evidence.critical, own))
             points = pd.DataFrame({"estimate": study.estimates, "half": half}, study.periods)
             draw = partial(plots.bounds.by_period, study=points * study.scale)

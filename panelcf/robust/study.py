@@ -25,6 +25,8 @@ class EventStudy:
         Multiplies `estimates` and `root` back into the outcome's units.
     reference : int or None
         The period whose violation is fixed at zero.
+    lead : int
+        How many periods up to 0 count as treated.
     """
 
     periods: Ints
@@ -32,16 +34,21 @@ class EventStudy:
     root: Floats
     scale: float
     reference: int | None
+    lead: int = 0
 
     @property
     def post(self) -> Bools:
         """Which periods are treated."""
-        return self.periods > 0
+        return self.periods > -self.lead
 
     @property
     def n_pre(self) -> int:
-        """The number of periods up to 0, counting the reference."""
-        return int(np.count_nonzero(self.periods <= 0))
+        """The number of untreated periods, counting the reference."""
+        return int(np.count_nonzero(~self.post))
+
+    def earlier(self, lead: int) -> "EventStudy":
+        """Relabel a study without a reference, whose first treated periods come before onset."""
+        return replace(self, periods=self.periods - lead, lead=lead)
 
     def widened(self, factor: float) -> "EventStudy":
         """Return the study with its standard errors multiplied."""

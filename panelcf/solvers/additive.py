@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from panelcf._types import Bools, Floats, Ints
 from panelcf.solvers.absorb import Absorber
+from panelcf.solvers.scatter import Scatter
 
 # A column is collinear when less than this share of its length survives the effects and the
 # columns before it. R's lm() draws the line at the same place.
@@ -18,7 +19,7 @@ class TwoWay:
 
     The longer dimension is profiled out, which leaves a dense system the size of the shorter.
     With neither set of effects there is still a constant, which is returned in ``b``. Every row
-    and column of ``weight`` must have a positive entry.
+    or column of ``weight`` that has an effect must have a positive entry.
     """
 
     redundant = 0
@@ -91,6 +92,8 @@ def _connected(links: Bools) -> Ints:
 class Additive:
     """The regression of a grid on covariates and effects, factored once.
 
+    With a `Scatter` the grid holds cell means, and it is the regression of the rows behind them.
+
     Attributes
     ----------
     kept : (k,) int
@@ -100,15 +103,21 @@ class Additive:
     profile : (k, T)
         Those fitted effects in the first unit: under two-way effects, the period effects.
     triangle : (k, k)
-        ``R`` in the QR decomposition of the weighted ``within``.
+        ``R`` in the QR decomposition of the weighted ``within`` and scatter.
+    inside : (q, k + 1)
+        The root of the scatter of those covariates and the outcome; no rows without a scatter.
+    moments : (k,)
+        What the scatter adds to their cross products with the outcome.
     blind : (p,)
         A generic change of the slopes that the fitted cells cannot see; zero if there is none.
     unidentified : (N, T) bool or None
         The cells whose prediction the fitted cells do not determine.
     """
 
-    def __init__(self, effects: TwoWay | Absorber, weight: Floats, x: Floats) -> None:
-        self.effects, self.weight = effects, weight
+    def __init__(
+        self, effects: TwoWay | Absorber, weight: Floats, x: Floats, scatter: Scatter | None = None
+    ) -> None:
+        self.effects, self.weight, self.scatter = effects, weight, scatter
         self.unidentified = effects.unidentified()
         within, length, total = np.empty_like(x), np.empty(len(x)), weight.sum()
         profile = np.empty((len(x), weight.shape[1]))
@@ -121,16 +130,27 @@ class Additive:
             # The second term is the rounding error of a column that is constant.
             length[j] = np.sqrt(np.vdot(weighted, centred) + 1e-12 * total * mean**2)
         full = _triangle(within, weight)
+        if scatter is not None:
+            root = scatter.root(weight)
+            full = _upper(np.vstack([full, root[:, :-1]])) if len(x) else full
+            length = np.hypot(length, np.linalg.norm(root[:, :-1], axis=0))
+        else:
+            root = np.empty((0, len(x) + 1))
         self.kept, self.triangle = _independent(full, length)
+        self.inside = root[:, [*self.kept, -1]]
+        self.moments = root[:, -1] @ self.inside[:, :-1]
         self.within = within if len(self.kept) == len(x) else within[self.kept]
         self.profile, self.blind = profile[self.kept], np.zeros(len(x))
         for j in np.setdiff1d(np.arange(len(x)), self.kept) if len(self.kept) < len(x) else ():
-            self._probe(j, within[j], length[j])
+            self._probe(j, within[j], length[j], root[:, j] @ self.inside[:, :-1])
 
-    def _probe(self, j: int, column: Floats, length: float) -> None:
+    def _probe(self, j: int, column: Floats, length: float, moments: Floats) -> None:
         """Flag the cells on which collinear covariate ``j`` breaks its collinearity."""
-        slopes = self.slopes(self.weight * column)
+        slopes = self.slopes(self.weight * column, moments)
         gap = np.abs(column - np.tensordot(slopes, self.within, 1))
+        if (scatter := self.scatter) is not None:
+            rest = scatter.x[j] - slopes @ scatter.x[self.kept]
+            gap += np.sqrt(scatter.by_cell(rest**2, np.ones_like(gap)))
         typical = length / np.sqrt(self.weight.sum())
         broken = (gap > 1e3 * _COLLINEAR * typical + 1e-9 * np.abs(column).max()) & (
             self.weight == 0
@@ -140,20 +160,28 @@ class Additive:
         self.blind[j] += mix
         self.blind[self.kept] -= mix * slopes
 
-    def slopes(self, rhs: Floats) -> Floats:
-        """Return the slopes on the kept covariates; ``rhs = weight * z`` gives those of ``z``."""
-        moments = self.within.reshape(len(self.kept), rhs.size) @ rhs.ravel()
+    def slopes(self, rhs: Floats, moments: Floats | float = 0.0) -> Floats:
+        """Return the slopes on the kept covariates; ``rhs = weight * z`` gives those of ``z``.
+
+        ``moments`` are the cross products of ``z`` with those covariates within cells.
+        """
+        moments = self.within.reshape(len(self.kept), rhs.size) @ rhs.ravel() + moments
         if not len(moments):
             return moments
         slopes: Floats = lapack.dpotrs(self.triangle, moments)[0]
         return slopes
 
-    def fitted(self, rhs: Floats) -> Floats:
-        """Return the prediction on every cell; ``rhs = weight * z`` gives the fit to ``z``."""
+    def fitted(self, rhs: Floats, moments: Floats | float = 0.0) -> Floats:
+        """Return the prediction on every cell, for the arguments of `slopes`."""
         fitted = self.effects.fitted(rhs)
         if len(self.kept):
-            fitted += (self.slopes(rhs) @ self.within.reshape(-1, rhs.size)).reshape(rhs.shape)
+            slopes = self.slopes(rhs, moments)
+            fitted += (slopes @ self.within.reshape(-1, rhs.size)).reshape(rhs.shape)
         return fitted
+
+    def explain(self, z: Floats) -> Floats:
+        """Return the fit to the outcome, from which ``z`` may have had any grid taken."""
+        return self.fitted(self.weight * z, self.moments)
 
     def whitening(self) -> Floats:
         """Return the (k, k) matrix whose columns combine ``within`` into orthonormal ones."""
@@ -165,6 +193,13 @@ class Additive:
     def rank(self) -> int:
         """The number of free parameters."""
         return self.effects.rank + len(self.kept)
+
+    @property
+    def spent(self) -> float:
+        """The degrees of freedom that the grid loses: `rank`, less what the scatter pays for."""
+        if not self.inside.size:
+            return self.rank
+        return self.rank - float(((self.inside[:, :-1] @ self.whitening()) ** 2).sum())
 
 
 def _triangle(columns: Floats, weight: Floats) -> Floats:

@@ -47,7 +47,7 @@ def complete(
 
     def descend(point: Floats) -> Floats:
         z = y - point / root
-        z -= additive.fitted(additive.weight * z)
+        z -= additive.explain(z)
         z *= pull
         z += point
         return z

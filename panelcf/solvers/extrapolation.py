@@ -42,9 +42,7 @@ def extrapolation(
 ) -> Extrapolation:
     """Measure the average with these (N, T) shares, at (N, r) loadings and (T, r) factors."""
     weight, structure, (n, t) = problem.weight, problem.structure, shares.shape
-    precision = weight.sum(axis=1) / np.count_nonzero(weight, axis=1)
-    noise = float((shares**2).sum(axis=1) @ (1 / precision))
-    additive = structure.regression(weight, problem.x)
+    additive, noise = problem.regression(), _noise(weight, shares)
     fect = float(np.vdot(shares, additive.fitted(shares))) + noise
     rows = RowRegressions(weight, structure.own(t), factors, penalty)
 
@@ -53,9 +51,7 @@ def extrapolation(
         response = _response(additive, rows, loadings, penalty, np.ones(n), shares, problem)
     else:  # the treated fit their own coefficients, and pass the rest on to the donors' fit
         response = rows.solve(shares).T @ rows.basis.T
-        muted = structure.regression(
-            weight * np.where(problem.donors, 1, _MUTE)[:, None], problem.x
-        )
+        muted = problem.regression(weight * np.where(problem.donors, 1, _MUTE)[:, None])
         rest = shares - weight * response
         passed = _response(muted, rows, loadings, penalty, problem.donors * 1.0, rest, problem)
         response += passed - rows.coefficients(passed).T @ rows.basis.T
@@ -64,11 +60,20 @@ def extrapolation(
 
 
 def of_weights(problem: Problem, weights: Floats, shares: Floats) -> Extrapolation:
-    """Measure an average that is imputed by these (N, T) weights on cells of equal precision."""
-    additive = problem.structure.regression(problem.weight, problem.x)
-    parts, noise = weights**2, float(np.vdot(shares, shares))
+    """Measure an average that is imputed by these (N, T) weights on the fitted cells."""
+    additive, noise = problem.regression(), _noise(problem.weight, shares)
+    parts = weights**2 / np.where(problem.weight > 0, problem.weight, 1)
     ratio = (float(parts.sum()) + noise) / (float(np.vdot(shares, additive.fitted(shares))) + noise)
     return Extrapolation(ratio, parts.sum(axis=1), parts.sum(axis=0))
+
+
+def _noise(weight: Floats, shares: Floats) -> float:
+    """Return the variance of the averaged cells, each as precise as its unit's fitted ones."""
+    total = weight.sum(axis=1)
+    variance = np.divide(
+        np.count_nonzero(weight, axis=1), total, np.ones(len(total)), where=total > 0
+    )
+    return float((shares**2).sum(axis=1) @ variance)
 
 
 def _response(

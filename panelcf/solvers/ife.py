@@ -139,9 +139,9 @@ class _Search:
         self.flip = plain and t > n
         self.constant = plain and not (structure.unit_effects or structure.time_effects)
         self.kept = sample.additive.kept
-        x = sample.x[self.kept]
+        x, inside = sample.x[self.kept], sample.additive.inside
         if self.constant:
-            x = np.concatenate([x, np.ones((1, n, t))])
+            x, inside = np.concatenate([x, np.ones((1, n, t))]), np.insert(inside, -1, 0, axis=1)
         self.grid = Grid(
             self._turn(sample.y),
             self._turn(x),
@@ -152,6 +152,7 @@ class _Search:
             None if structure.further is None else structure.further.design,
             np.ones(t) if self.flip else sample.counts,
             sample.counts if self.flip else np.ones(t),
+            inside if len(inside) else None,
         )
         self.start = self._starting_point(r)
 
@@ -253,7 +254,7 @@ def _expectation_maximisation(sample: Resample, r: int) -> tuple[Floats, Floats]
     low_rank, factors = leading.left @ leading.right.T / root, leading.right
     for _ in range(_EM_STEPS - 1):
         filled = sample.y - low_rank
-        filled -= sample.additive.fitted(sample.weight * filled)
+        filled -= sample.additive.explain(filled)
         filled *= share
         filled += low_rank
         turned = filled.T @ (sample.counts[:, None] * (filled @ factors))

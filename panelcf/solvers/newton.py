@@ -8,6 +8,7 @@ The objective over a grid of n rows and m columns is
 Given the columns' parameters ``(b, f)`` and ``beta``, each row's ``(a, l)`` is a small
 regression, so the search runs over the columns' parameters alone. Rows are the longer side.
 Trends join ``a_i`` as known columns, and further effects are profiled out along with the rows.
+If the cells are means, their scatter adds ``|b - A beta|^2``, with ``inside = (A, b)``.
 """
 
 from collections.abc import Iterator
@@ -38,6 +39,7 @@ class Grid:
     design: sparse.csr_array | None
     row_penalty: Floats
     column_penalty: Floats
+    inside: Floats | None = None
 
     @cached_property
     def penalised(self) -> bool:
@@ -69,13 +71,18 @@ class Point:
             + (self.loadings**2 @ grid.row_penalty).sum()
             + (grid.column_penalty @ factors**2).sum()
         )
+        self._within: Floats | float = 0.0
+        if grid.inside is not None:
+            left = grid.inside[:, -1] - grid.inside[:, :-1] @ slopes
+            self.value, self._within = self.value + float(left @ left), left @ grid.inside[:, :-1]
 
     def descent(self) -> Floats:
         """Return the negative gradient of half the objective, laid out like a step."""
         grid, pull = self.grid, self.pull
         parts = [np.ones(len(pull)) @ pull] if grid.column_effects else []
         parts.append((self.loadings @ pull - grid.column_penalty * self.factors.T).ravel())
-        return np.concatenate([*parts, grid.x.reshape(len(grid.x), pull.size) @ pull.ravel()])
+        on_slopes = grid.x.reshape(len(grid.x), pull.size) @ pull.ravel() + self._within
+        return np.concatenate([*parts, on_slopes])
 
     def position(self) -> Floats:
         """Return the parameters, laid out like a step."""
@@ -157,6 +164,8 @@ def newton_system(point: Point) -> System:
     hessian[size:, :size] = (design @ weighted_x).reshape(p, size)
     hessian[:size, size:] = hessian[size:, :size].T
     hessian[size:, size:] = weighted_x.reshape(p, n * m) @ grid.x.reshape(p, n * m).T
+    if grid.inside is not None:
+        hessian[size:, size:] += grid.inside[:, :-1].T @ grid.inside[:, :-1]
     diagonal = hessian.diagonal()
     scale = 1 / np.sqrt(diagonal + 1e-12 * diagonal.max())
     cross = None if grid.design is None else _cross(point, grid.design, weighted_x)

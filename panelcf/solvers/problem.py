@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from panelcf._types import Bools, Floats, Ints
 from panelcf.solvers.absorb import Absorber, Further
 from panelcf.solvers.additive import Additive, TwoWay
+from panelcf.solvers.scatter import Scatter
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
@@ -26,11 +27,12 @@ class Structure:
     time_effects: bool
     further: Further | None = None
 
-    def regression(self, weight: Floats, x: Floats) -> Additive:
+    def regression(self, weight: Floats, x: Floats, scatter: Scatter | None = None) -> Additive:
         """Factor the regression on these effects and the (p, N, T) covariates."""
         if self.further is None:
-            return Additive(TwoWay(weight, self.unit_effects, self.time_effects), weight, x)
-        return Additive(Absorber(weight, self.further), weight, x)
+            effects = TwoWay(weight, self.unit_effects, self.time_effects)
+            return Additive(effects, weight, x, scatter)
+        return Additive(Absorber(weight, self.further), weight, x, scatter)
 
     def own(self, n_periods: int) -> Floats:
         """Return the (T, q) known columns on which each unit has its own coefficients."""
@@ -78,6 +80,8 @@ class Problem:
         Together, the way back to the user's slopes.
     profile : (1 + p, T)
         The period effects that the user's outcome and covariates have lost, up to a constant.
+    scatter : Scatter or None
+        If the cells are means of rows, how those differ. ``x`` is orthonormal over the rows.
     donors : (N,) bool or None
         If given, only these units have a say in the shared part.
     """
@@ -93,6 +97,7 @@ class Problem:
     base_slopes: Floats
     whitening: Floats
     profile: Floats
+    scatter: Scatter | None = None
     donors: Bools | None = None
 
     @classmethod
@@ -114,9 +119,10 @@ class Problem:
         y = y - np.vdot(weight, y) / total
         spread = np.sqrt(np.vdot(weight, y**2) / total)
         slopes, first = np.zeros(len(x)), y[0].copy()
+        inside, left = additive.inside[:, :-1] @ whitening, additive.inside[:, -1]
         for _ in range(2):  # the second pass removes the rounding error of the first
             y -= effects.fitted(weight * y)
-            step = np.tensordot(x, weight * y, 2) / total
+            step = (np.tensordot(x, weight * y, 2) + (left - inside @ slopes) @ inside) / total
             y -= np.tensordot(step, x, 1)
             slopes += step
         profile = np.vstack([first - y[0] - slopes @ x[:, 0], additive.profile])
@@ -128,7 +134,20 @@ class Problem:
         x *= observed
         aim = imputed & (treated | ~(treated & imputed).any(axis=1, keepdims=True))
         cells = weight, imputed, aim, ever_treated
-        return cls(y, x, *cells, structure, scale, whitening @ slopes, whitening, profile)
+        problem = cls(y, x, *cells, structure, scale, whitening @ slopes, whitening, profile)
+        if (scatter := additive.scatter) is None:
+            return problem
+        y, x = problem.deviations(scatter.y, scatter.x[additive.kept])
+        return replace(problem, scatter=replace(scatter, y=y, x=x))
+
+    def deviations(self, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """Put in standard form (m,) and (p, m) differences from a cell's outcome and covariates."""
+        return (y - self.base_slopes @ x) / self.scale, self.whitening.T @ x
+
+    def regression(self, weight: Floats | None = None) -> Additive:
+        """Factor FEct's regression, under the problem's weights or these."""
+        weight = self.weight if weight is None else weight
+        return self.structure.regression(weight, self.x, self.scatter)
 
     def user_slopes(self, slopes: Floats) -> Floats:
         """Translate (..., p) slopes of the standard form to the user's covariates."""
@@ -153,19 +172,22 @@ class Resample:
 
     def __init__(self, problem: Problem, counts: Floats | None = None) -> None:
         fitted = problem.weight > 0
-        present = fitted.any(axis=1) if counts is None else fitted.any(axis=1) & (counts > 0)
+        # A unit with nothing of its own to fit can be imputed from the others alone.
+        present = fitted.any(axis=1) | (not problem.structure.own(1).size)
+        present = present if counts is None else present & (counts > 0)
         self.problem, self._drawn = problem, present
-        self._all_counts = np.ones(len(fitted)) if counts is None else counts
+        self.all_counts = np.ones(len(fitted)) if counts is None else counts
         if problem.donors is not None:
             present = present & problem.donors
-        if not present.any():
+        if not fitted[present].any():
             raise Unidentified("no untreated observation is left to fit")
         self.units: Ints = np.flatnonzero(present)
         self.periods: Ints = np.flatnonzero(fitted[self.units].any(axis=0))
-        self.counts: Floats = self._all_counts[self.units]
+        self.counts: Floats = self.all_counts[self.units]
         self.structure = problem.structure.take(self.units, self.periods)
         self.own = self.structure.own(len(self.periods))
         self.y, self.x = self.cut(problem.y), self.cut(problem.x)
+        self.scatter = problem.scatter and problem.scatter.take(self.units, self.periods)
         self.imputed: Bools = self.cut(problem.imputed)
         weight = self.cut(problem.weight)
         self.n_fitted = float(self.counts @ (weight > 0).sum(axis=1))
@@ -191,32 +213,32 @@ class Resample:
     @cached_property
     def additive(self) -> Additive:
         """The regression on covariates and effects."""
-        return self.structure.regression(self.weight, self.x)
+        return self.structure.regression(self.weight, self.x, self.scatter)
 
     @cached_property
     def targets(self) -> tuple[Floats, Floats]:
         """The cell weights of the units with cells to impute, and each such cell's share."""
         units = np.flatnonzero(self._drawn & self.problem.imputed.any(axis=1))
         weight = self.problem.weight[units][:, self.periods] * self.weight_scale
-        shares = self.problem.imputed[units][:, self.periods] * self._all_counts[units, None]
+        shares = self.problem.imputed[units][:, self.periods] * self.all_counts[units, None]
         return weight, shares / max(shares.sum(), 1)
 
     @cached_property
     def residual(self) -> Floats:
         """The residual of the additive fit, on every cell."""
-        return self.y - self.additive.fitted(self.weight * self.y)
+        return self.y - self.additive.explain(self.y)
 
     @cached_property
     def sigma(self) -> float:
         """The residual standard deviation of the additive fit."""
         copies = (self.n_units - len(self.units)) * self.own.shape[1]
-        freedom = max(self.n_fitted - self.additive.rank - copies, 1)
+        freedom = max(self.n_fitted - self.additive.spent - copies, 1)
         return float(np.sqrt(np.vdot(self.weight, self.residual**2) / freedom))
 
     def linear_part(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """Regress ``z`` on the additive part; return slopes, period and further effects."""
+        """Regress the outcome less any grid; return slopes, period and further effects."""
         slopes = np.zeros(len(self.x))
-        slopes[self.additive.kept] = self.additive.slopes(self.weight * z)
+        slopes[self.additive.kept] = self.additive.slopes(self.weight * z, self.additive.moments)
         rest = z - np.tensordot(slopes, self.x, 1)
         return slopes, *self.additive.effects.shared(self.weight * rest)
 

@@ -135,7 +135,7 @@ def obstacle(problem: Problem) -> str:
         return (
             'has unit and period effects and no others, so it takes no force= and nothing after "|"'
         )
-    if np.ptp(problem.weight[fitted]) > 1e-12:
+    if problem.scatter is None and np.ptp(problem.weight[fitted]) > 1e-12:
         return "chooses the weights of its own fit, so it takes agg_weights but no others"
     if (problem.aim[:, :-1] & ((fitted | problem.imputed) & ~problem.aim)[:, 1:]).any():
         return "is for a treatment that stays on, and here it reverses"

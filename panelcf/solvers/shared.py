@@ -137,11 +137,15 @@ def _beyond_donors(sample: Resample) -> Ints:
     if further is None and additive.unidentified is None:
         return np.empty(0, dtype=np.intp)
     rng = np.random.default_rng(0)
-    generic = np.tensordot(rng.normal(size=len(problem.x)), problem.x, 1)
+    truth = rng.normal(size=len(problem.x))
+    generic = np.tensordot(truth, problem.x, 1)
     if further is not None:
         generic += further.generic()
     elif problem.structure.time_effects:
         generic += rng.normal(size=generic.shape[1])
+    if problem.scatter is not None:
+        scatter = replace(problem.scatter, y=truth @ problem.scatter.x)
+        sample = Resample(replace(problem, scatter=scatter), sample.all_counts)
     slopes, present, extra = sample.linear_part(sample.cut(generic))
     offset = np.full(generic.shape[1], np.nan)
     offset[sample.periods] = present

@@ -60,15 +60,16 @@ class Trop(Estimator):
         effects, slopes = np.zeros_like(sample.y), np.zeros(len(sample.x))
         blind, converged, iterations = np.zeros(len(slopes)), True, 0
         for cells, share, copies in self._cohorts(sample, spells):
-            additive = sample.structure.regression(sample.cell_weight * copies, sample.x)
+            weight = sample.cell_weight * copies
+            additive = sample.structure.regression(weight, sample.x, sample.scatter)
             rest = sample.y
             if threshold := _PENALTY * _largest(sample, copies, additive):
                 grids = sample.y, sample.cell_weight, copies
                 low = complete(*grids, additive, threshold, stopping, None)
                 converged, iterations = converged and low.converged, max(iterations, low.iterations)
                 rest = rest - low.low_rank
-            slopes[additive.kept] += share * additive.slopes(additive.weight * rest)
-            residual = rest - additive.fitted(additive.weight * rest)
+            slopes[additive.kept] += share * additive.slopes(weight * rest, additive.moments)
+            residual = rest - additive.explain(rest)
             if additive.unidentified is not None:
                 residual[additive.unidentified & cells] = np.nan
             effects += np.where(cells, residual, (spells.owner < 0) * share * residual)
@@ -101,7 +102,7 @@ UNTUNED = Trop(0.4, 0.5)
 
 def _largest(sample: Resample, copies: Floats, additive: Additive) -> float:
     """Return the least penalty that leaves no factor, or 0 if the additive part fits exactly."""
-    residual = sample.y - additive.fitted(additive.weight * sample.y)
+    residual = sample.y - additive.explain(sample.y)
     residual *= np.sqrt(copies) * sample.cell_weight
     tall = residual.T if residual.shape[1] > len(residual) else residual
     largest = float(np.sqrt(np.linalg.eigvalsh(tall.T @ tall)[-1]))

@@ -3,7 +3,7 @@ import pytest
 from support import fit, least_squares, make_panel, quietly, two_way_design
 
 from panelcf import CV, PanelError, backtest
-from panelcf.fitting.fit import att_shares
+from panelcf.fitting.estimands import att_shares
 from panelcf.panel.order import data_order
 from panelcf.tuning.contest import Field, judge
 from panelcf.tuning.losses import Errors

@@ -38,10 +38,10 @@ class Palette:
 
     @property
     def statuses(self) -> tuple[ColorType, ...]:
-        """Five steps of lightness, so that the statuses differ in grey too. The third is blank."""
+        """Six steps of lightness, so that the statuses differ in grey too. The third is blank."""
         if self.dark:
-            return "#c2e0fa", self.tint(0.35), self.paper, "#d9a03c", "#c45f48"
-        return "#17456e", "#cfdeeb", "#ffffff", "#d9a03c", "#b5553f"
+            return "#c2e0fa", self.tint(0.35), self.paper, "#d9a03c", "#c45f48", "#6f9f5f"
+        return "#17456e", "#cfdeeb", "#ffffff", "#d9a03c", "#b5553f", "#5f9450"
 
     def legible(self, color: ColorType) -> ColorType:
         """Return the style's colour for a text, unless it is too like the background."""

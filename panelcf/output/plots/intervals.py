@@ -1,5 +1,6 @@
 """Estimates with their intervals: by event time, over time, by group and by a covariate."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,44 @@ def event_study(ax: Axes, frame: pd.DataFrame) -> None:
             frame.index, frame["truth"], "--", color=Palette(ax).red, lw=1.2, label="True effect"
         )
     around_switch(ax, frame)
+
+
+def marked(
+    ax: Axes,
+    frame: pd.DataFrame,
+    draw: Callable[[Axes, pd.DataFrame], None],
+    early: pd.Index,
+    bins: tuple[int | None, int | None],
+) -> None:
+    """Draw an event study with its ``early`` periods shaded, and its pooled ends named."""
+    if len(early):
+        color = Palette(ax).shade(0.92)
+        ax.axvspan(
+            early.min() - 0.5, early.max() + 0.5, color=color, lw=0, zorder=0, label="Anticipation"
+        )
+    draw(ax, frame)
+    times = frame.index.get_level_values(-1)
+    signs = zip(bins, "\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}", strict=True)
+    if ends := {end: sign for end, sign in signs if end is not None and end in times}:
+        usual = ax.get_xticks()
+        room = max(0.75 * (usual[1] - usual[0]), 1) if len(usual) > 1 else 1
+        inner = [int(at) for at in usual if times.min() <= at <= times.max()]
+        ticks = sorted([*ends, *(at for at in inner if min(abs(at - end) for end in ends) >= room)])
+        labels = [f"{ends.get(at, '')}{at}".replace("-", "\N{MINUS SIGN}") for at in ticks]
+        ax.set_xticks(ticks, labels)
+
+
+def curve(ax: Axes, frame: pd.DataFrame, means: pd.Series) -> None:
+    """Draw a fitted effect along a variable, over the mean effects at some of its values."""
+    colors, at = Palette(ax), frame.index.to_numpy(float)
+    for name, alpha in (("band", 0.1), ("ci", 0.2)):
+        if f"{name}_low" in frame:
+            ends = frame[f"{name}_low"], frame[f"{name}_high"]
+            ax.fill_between(at, *ends, color=colors.blue, alpha=alpha, lw=0)
+    ax.plot(at, frame["estimate"], color=colors.blue, lw=1.5, label="Projection")
+    ax.plot(means.index, means, "o", color=colors.ink, ms=4, label="Mean effect in a bin")
+    reference(ax)
+    finish(ax)
 
 
 def by_group(ax: Axes, frame: pd.DataFrame, title: str | None, bars: bool, note: str) -> None:

@@ -19,7 +19,7 @@ _THIN = 1 / 200
 def grid(
     ax: Axes, frame: pd.DataFrame, codes: Ints, names: tuple[str, ...], most_named: int
 ) -> None:
-    """Draw (N, T) codes of up to five statuses, each of which stays visible however rare."""
+    """Draw (N, T) codes of up to six statuses, each of which stays visible however rare."""
     colors = Palette(ax)
     (n, t), fills = codes.shape, colors.statuses
     ax.imshow(
@@ -28,7 +28,7 @@ def grid(
         aspect="auto",
         interpolation="none",
         vmin=-0.5,
-        vmax=4.5,
+        vmax=len(fills) - 0.5,
         origin="upper",
     )
     present = np.unique(codes)

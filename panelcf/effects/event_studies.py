@@ -1,0 +1,165 @@
+"""Averages by time since an onset or an exit."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from panelcf._arguments import choice, flag, whole, window
+from panelcf._text import counted, span
+from panelcf._types import Bools
+from panelcf.effects.cells import event_grid, groups
+from panelcf.effects.labelled import About, Bins, Labelled
+from panelcf.effects.queries import SCALES, Key, grouped
+from panelcf.errors import Note, PanelError, announce
+from panelcf.fitting.estimands import counted_in, weighted
+from panelcf.fitting.fit import Estimates, Fit
+from panelcf.fitting.reliability import about_groups
+from panelcf.inference.averages import Average
+from panelcf.panel.build import Source
+from panelcf.panel.events import NO_EVENT
+from panelcf.panel.observations import Observations
+
+
+def timed_cells(fit: Fit, anchor: str) -> Bools:
+    """Return the cells of an event study."""
+    return weighted(fit.panel, event_grid(fit, anchor) != NO_EVENT)
+
+
+def by_event_time(
+    fit: Fit, anchor: str, cells: Bools, where: Bools | None = None
+) -> tuple[Average, pd.Index]:
+    """Describe the averages by event time of cells that have one, or of some of their rows."""
+    rows = counted_in(fit.panel, cells, where)
+    return grouped(fit, rows, [time_key(fit, anchor, rows)])
+
+
+def time_key(fit: Fit, anchor: str, rows: Observations, bins: Bins = (None, None)) -> Key:
+    """Return codes and labels for the observations' event times."""
+    times, (low, high) = rows.on(event_grid(fit, anchor)).astype(np.intp), bins
+    times = times if low is None else np.maximum(times, low)
+    times = times if high is None else np.minimum(times, high)
+    first = int(times.min())
+    return times - first, pd.Index(np.arange(first, times.max() + 1), name=anchor)
+
+
+def event_study(
+    source: Source,
+    fit: Fit,
+    anchor: str,
+    by: object,
+    balance: object,
+    cumulative: object,
+    scale: str,
+    bins: object,
+) -> Labelled:
+    """Average by event time."""
+    cells = timed_cells(fit, choice("anchor", anchor, ("onset", "exit")))
+    if not cells.any():
+        verb = "starts" if anchor == "onset" else "ends"
+        raise PanelError(f"No treatment spell {verb} within the sample, so there is no {anchor}.")
+    ends = _read_bins(fit, anchor, bins)
+    title = f"Effects by time since {anchor}{SCALES[choice('scale', scale, tuple(SCALES))]}"
+    if balance is not None:
+        first, last = window("balance", balance)
+        cells = _balanced(fit, anchor, cells, first, last)
+        title += f", balanced from {first} to {last}"
+    if summed := flag("cumulative", cumulative):
+        if scale != "level" or bins is not None:
+            raise PanelError(
+                "A cumulative effect adds up single periods in the outcome's units, so it takes "
+                "neither scale nor bins."
+            )
+        cells = cells & (event_grid(fit, anchor) >= 1)
+        if not (event_grid(fit, anchor)[cells] == 1).any():
+            raise PanelError("A cumulative effect starts at period 1, which is not in this sample.")
+    rows = fit.panel.observations(cells).weighted()
+    keys = [*groups(source, fit, by, rows), time_key(fit, anchor, rows, ends)]
+    averages, index = grouped(fit, rows, keys, scale=scale)
+    (estimates,) = fit.estimate(averages)
+    about = About(title, fit.panel.names, anchor, scale=scale, bins=ends)
+    if summed:
+        estimates, index, about = _accumulate(estimates, index, about)
+    notes = [*about_undated(fit, anchor), *about_groups(fit, estimates)]
+    if anchor == "onset" and fit.options.rules.anticipation and not summed:
+        notes.insert(0, Note(about_anticipated(fit)))
+    about = replace(about, notes=about.notes + announce(notes))
+    return Labelled(index, estimates, fit.options, about)
+
+
+def about_anticipated(fit: Fit) -> str:
+    """Say which periods before onset hold effects, and not residuals."""
+    times = tuple(range(1 - fit.options.rules.anticipation, 1))
+    return f"The estimates for period{'s' * (len(times) > 1)} {span(times)} are of anticipation."
+
+
+def about_undated(fit: Fit, anchor: str) -> Iterator[Note]:
+    """Count the treated observations that an event study cannot place."""
+    cells = weighted(fit.panel, fit.panel.treated & (event_grid(fit, anchor) == NO_EVENT))
+    if cells.any():
+        yield Note(
+            f"The event study leaves out {counted(fit.panel.count(cells), 'treated observation')} "
+            f"of {counted(cells.any(axis=1).sum(), 'unit')}, in spells whose {anchor} is not seen."
+        )
+
+
+def _read_bins(fit: Fit, anchor: str, bins: object) -> Bins:
+    """Check that no bin would mix treated, set-aside and fitted periods."""
+    if bins is None:
+        return None, None
+    if not isinstance(bins, tuple | list | np.ndarray) or len(bins) != 2:
+        raise PanelError(
+            f"bins must be a pair (first, last) of event times, such as (-5, 5); got {bins!r}."
+        )
+    first, last = (None if end is None else whole("Each end of bins", end) for end in bins)
+    rules = fit.options.rules
+    most, least = (-rules.anticipation, 1) if anchor == "onset" else (0, 1 + rules.carryover_rm)
+    if (first is not None and first > most) or (last is not None and last < least):
+        raise PanelError(
+            f"bins={tuple(bins)!r} would pool periods that have an effect with those that have "
+            f"none. The first end must be {most} or less and the last {least} or more; None leaves "
+            "an end as it is."
+        )
+    return first, last
+
+
+def _balanced(fit: Fit, anchor: str, cells: Bools, first: int, last: int) -> Bools:
+    """Keep the window's cells of the spells that have all of them."""
+    times = event_grid(fit, anchor)
+    cells = cells & (times >= first) & (times <= last)
+    unit, period = np.nonzero(cells)
+    spell = unit * (int(fit.panel.position[-1]) + 2**31) + fit.panel.position[period] - times[cells]
+    _, codes, sizes = np.unique(spell, return_inverse=True, return_counts=True)
+    cells[unit, period] = sizes[codes] == last - first + 1
+    if not cells.any():
+        raise PanelError(
+            f"No spell is observed in every period from {first} to {last} around its {anchor}. "
+            "Narrow balance."
+        )
+    return cells
+
+
+def _accumulate(
+    estimates: Estimates, index: pd.Index, about: About
+) -> tuple[Estimates, pd.Index, About]:
+    """Sum each group's effects from period 1, for as long as no period is missing."""
+    times = index.get_level_values(-1).to_numpy()
+    position = np.arange(len(times))
+    group = np.zeros_like(position)
+    if isinstance(index, pd.MultiIndex):
+        group = np.unique(np.array(index.codes[:-1]), axis=1, return_inverse=True)[1].ravel()
+    start = np.maximum.accumulate(np.where(np.diff(group, prepend=-2) != 0, position, 0))
+    unbroken = times == position - start + 1
+    matrix = ((position >= start[:, None]) & (position <= position[:, None]))[unbroken] * 1.0
+    notes: tuple[str, ...] = ()
+    if not unbroken.all():
+        left = counted(np.count_nonzero(~unbroken), "later period")
+        notes = (f"A sum stops where a period has no observation, which leaves out {left}.",)
+    summed = replace(
+        estimates.take(unbroken),
+        values=matrix @ estimates.values,
+        spread=estimates.spread.combine(matrix),
+    )
+    title = about.title.replace("Effects", "Cumulative effects")
+    return summed, index[unbroken], replace(about, title=title, cumulative=True, notes=notes)

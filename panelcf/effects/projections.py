@@ -1,0 +1,136 @@
+"""The regression of the treated observations' effects on doses and moderators."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from panelcf._text import counted, listed
+from panelcf._types import Bools, Floats
+from panelcf.effects.cells import Where, event_grid, per_row
+from panelcf.effects.labelled import About, Curve, Labelled
+from panelcf.effects.queries import by_units, treated_rows
+from panelcf.errors import DroppedDataWarning, Note, PanelError, announce
+from panelcf.fitting.estimands import projection
+from panelcf.fitting.fit import Fit
+from panelcf.fitting.reliability import about_clusters, about_slopes
+from panelcf.panel.build import Source
+from panelcf.panel.covariates import design
+from panelcf.panel.events import NO_EVENT
+from panelcf.panel.formula import right_side
+from panelcf.panel.observations import Observations
+from panelcf.panel.scope import Scope
+from panelcf.panel.table import Table
+from panelcf.reading import Periods
+from panelcf.solvers.problem import Structure
+
+Project = str | pd.Series | list[Any] | None
+_CURVE_POINTS, _BINS = 100, 10
+
+
+def projected_effects(
+    source: Source,
+    fit: Fit,
+    project: Project,
+    where: Where | None,
+    weighting: str,
+    context: Mapping[str, Any],
+) -> Labelled:
+    """Regress the effects on a constant and on terms that are evaluated on their own rows."""
+    by_unit, rows = by_units(weighting), treated_rows(source, fit, where)
+    scope, text = _scope(source, fit, rows, project, context)
+    terms = right_side(text, scope.table, "project")
+    named, lacking = design(scope, terms, len(rows))
+    names, columns, notes = np.array(list(named)), np.array(list(named.values())), []
+
+    known: Bools = ~np.any([np.isnan(columns).any(axis=0), *lacking.values()], axis=0)
+    if not known.all():
+        holes = listed(name for name, gaps in lacking.items() if gaps.any())
+        if not known.any():
+            raise PanelError(f"No treated observation has a value of {holes}.")
+        left = counted(np.count_nonzero(~known), "treated observation")
+        notes.append(Note(f"The projection leaves out {left} without {holes}.", DroppedDataWarning))
+    rows, columns = rows.take(known), columns[:, known]
+    kept = Structure(False, False).regression(rows.weight[:, None], columns[:, :, None]).kept
+    if not len(kept):
+        raise PanelError(
+            f"There is nothing to project on: {listed(names)} is the same in every treated "
+            "observation."
+        )
+    if len(kept) < len(names):
+        text = "The projection leaves out what the constant or the earlier terms span"
+        notes.append(Note(f"{text}: {listed(np.delete(names, kept), 20)}.", DroppedDataWarning))
+
+    regression = projection(fit.sample, rows, columns[kept], by_unit)
+    estimates, whole = fit.estimate(regression, regression.whole)
+    index = pd.Index(["Intercept", *names[kept].tolist()])
+    notes += [
+        *about_clusters(fit, whole, "the projection"),
+        *about_slopes(fit, estimates, [*index]),
+    ]
+    title = f"Projection of the effects on the treated{', units weighted equally' * by_unit}"
+    about = About(title, fit.panel.names, notes=announce(notes), projected=True)
+    used = scope.sources(factor for term in terms for factor in term.factors)
+    if len(used) == 1 and (x := scope.column(str(used[0]))[known]).dtype.kind in "iuf":
+        weight = rows.weight / (np.bincount(rows.unit, rows.weight)[rows.unit] if by_unit else 1)
+        about = replace(about, curve=_curve(x, columns[kept], fit.effects_of(rows), weight))
+    return Labelled(index, estimates, fit.options, about)
+
+
+def _scope(
+    source: Source, fit: Fit, rows: Observations, project: Project, context: Mapping[str, Any]
+) -> tuple[Scope, str]:
+    """Return these rows of the data with their event times, and the terms as text."""
+    table, pieces = source.table, list[str]()
+    frame = table.frame.iloc[rows.position].copy(deep=False)
+    if "onset" not in table:
+        onset = rows.on(event_grid(fit, "onset"))
+        frame["onset"] = np.where(onset == NO_EVENT, np.nan, onset)
+    for one in project if isinstance(project, list | tuple) else [project]:
+        if isinstance(one, pd.Series):
+            values = per_row(source, fit, one, "project", rows.position)
+            name = f"x{len(pieces) + 1}" if one.name is None else str(one.name)
+            while f"`{name}`" in pieces:
+                name += "_"
+            frame[name] = values.array
+            pieces.append(f"`{name}`")
+        elif isinstance(one, str):
+            pieces.append(f"`{one}`" if one in table else one)
+        else:
+            raise PanelError(
+                'project must be a column, terms such as "dose + I(dose**2)", a Series or a list '
+                f"of those; got {type(one).__name__}."
+            )
+    time = Periods(
+        rows.period.astype(np.intp), fit.panel.periods, fit.panel.clock.astype(float), None
+    )
+    scope = Scope(Table(frame, table.loose), {**context, "lag": _no_lag}, rows.unit, time)
+    return scope, " + ".join(pieces)
+
+
+def _no_lag(*arguments: object, **options: object) -> NoReturn:
+    raise PanelError(
+        "project sees the treated rows alone, so it cannot take a lag. Add that to the data first."
+    )
+
+
+def _curve(x: pd.Series, columns: Floats, effects: Floats, weight: Floats) -> Curve | None:
+    """Trace the terms along their one variable, if it has a line to trace."""
+    known = np.isfinite(x.to_numpy(float))
+    values, first, codes = np.unique(x[known], return_index=True, return_inverse=True)
+    if len(values) < 3:
+        return None
+    even = np.searchsorted(values, np.linspace(values[0], values[-1], _CURVE_POINTS))
+    ranks = np.linspace(0, len(values) - 1, _CURVE_POINTS).astype(np.intp)
+    shown = np.union1d(np.minimum(even, len(values) - 1), ranks)
+    terms = np.vstack([np.ones(len(shown)), columns[:, known][:, first[shown]]]).T
+    if len(values) > _BINS:
+        below = np.cumsum(np.bincount(codes)) - np.bincount(codes)
+        codes = np.unique((_BINS * below // len(codes))[codes], return_inverse=True)[1]
+    at, mean = (
+        np.bincount(codes, weight[known] * one[known]) / np.bincount(codes, weight[known])
+        for one in (x.to_numpy(float), effects)
+    )
+    return Curve(pd.Index(values[shown], name=x.name), terms, pd.Series(mean, at))

@@ -1,0 +1,105 @@
+"""Evaluate a model's right side on new rows, as it was evaluated on the data.
+
+The new rows are put beneath the old ones. Terms then take their levels, knots and centres from the
+same data as before, and any that would not is seen to change in the old rows.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelcf._text import listed
+from panelcf._types import Floats, Ints
+from panelcf.errors import PanelError
+from panelcf.panel import further
+from panelcf.panel.build import Source, as_table
+from panelcf.panel.covariates import design
+from panelcf.panel.formula import parse
+from panelcf.panel.index import combinations, lay_out
+from panelcf.panel.scope import Scope
+from panelcf.panel.table import Table
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The n rows of the data, and then m new ones.
+
+    Attributes
+    ----------
+    index : (m,) Index
+    unit, period : (n + m,)
+        Places in the source's panel, or -1 if missing.
+    x : (p, n + m)
+    blocks : list
+        The terms after ``|``.
+    """
+
+    index: pd.Index
+    unit: Ints
+    period: Ints
+    x: Floats
+    blocks: list[further.Block]
+
+
+def read_new(source: Source, data: object) -> NewRows:
+    """Read rows whose units and periods the source has."""
+    old, new, panel = source.table, as_table(data), source.panel
+    layout, parts = lay_out(old, source.columns.index, True), parse(source.formula, old)
+    columns, time = layout.unit_columns, layout.names[1]
+    unit = _places(*combinations(new, columns), layout.units)
+    period = _places(*pd.factorize(new.quantity(time)), layout.time.labels)
+
+    context, n = source.borrowed.variables(), len(old.frame)
+    terms = [*parts.covariates, *(term for effect in parts.effects for term in effect.slopes)]
+    plain = Scope(old, context, layout.unit, layout.time)
+    needed = [time, *plain.sources(factor for term in terms for factor in term.factors)]
+    needed += [old.label(name) for effect in parts.effects for name in effect.groups]
+    frame = pd.DataFrame({label: _stacked(old, new, label) for label in dict.fromkeys(needed)})
+    frame.attrs = old.frame.attrs
+    # A new row takes its lags from the new rows.
+    apart = np.append(layout.unit, np.where(unit < 0, -1, unit + len(layout.units)))
+    clock = replace(layout.time, codes=np.append(layout.time.codes, period))
+    scope = Scope(Table(frame, old.loose), context, apart, clock, n)
+
+    x, before = (
+        design(scope, parts.covariates, len(frame))[0],
+        design(plain, parts.covariates, n)[0],
+    )
+    if extra := x.keys() ^ before.keys():
+        raise PanelError(f"The new rows have a category that the fit lacks: see {listed(extra)}.")
+    for name, values in before.items():
+        if not np.allclose(x[name][:n], values, 0, 1e-9 * np.nanmax(np.abs(values)), True):
+            raise PanelError(
+                f'"{name}" depends on which rows are in the data, so it has no value for new ones. '
+                "Make it a column, or use center(), scale(), poly() or bs()."
+            )
+    blocks = further.evaluate(scope, parts.effects, clock, len(frame))
+    values = np.array([x[name] for name in panel.names.covariates]).reshape(len(x), len(frame))
+    return NewRows(new.frame.index, np.append(layout.unit, unit), clock.codes, values, blocks)
+
+
+def _places(codes: Ints, labels: pd.Index, known: pd.Index) -> Ints:
+    """Return where each row's label stands among those known, or -1 if it has none."""
+    places = known.get_indexer(labels)
+    if (places < 0).any():
+        raise PanelError(
+            f'The data of the fit have no "{known.name}" of {listed(labels[places < 0])}. Only its '
+            f"own units and periods have estimated effects, such as {listed(known)}."
+        )
+    return np.append(places, -1)[codes]
+
+
+def _stacked(old: Table, new: Table, label: Hashable) -> pd.Series:
+    first, second = old.column(label), new.column(label)
+    if isinstance(first.dtype, pd.CategoricalDtype):
+        if (unseen := second.notna() & ~second.isin(first.cat.categories)).any():
+            raise PanelError(
+                f'The new rows have a category that the fit lacks: "{label}" is '
+                f"{listed(second[unseen].unique())}."
+            )
+        second = second.astype(object).astype(first.dtype)
+    elif first.dtype.kind in "iuf":
+        second = new.quantity(label)
+    return pd.concat([first, second], ignore_index=True)

@@ -1,0 +1,121 @@
+"""What a statsmodels user types next."""
+
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+from support import MODELS, fit, make_panel, make_survey, quietly
+
+from panelcf import DroppedDataWarning, PanelError
+
+
+@pytest.fixture(scope="module")
+def data():
+    return make_panel(factors=1).assign(kind=lambda d: np.array(["a", "b", "c"])[d.index % 3])
+
+
+@pytest.fixture(scope="module")
+def res(data):
+    return fit(data, nboots=50)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ("x1 + poly(x2, 2) + scale(w)", "x1 + x2 + I(x2**2) + w"),
+        ("kind * x1 + C(unit % 2 + time % 2)", "kind * x1 + C(unit % 2 + time % 2)"),
+        ("x1 | region^time + unit[time]", "x1 + C(region):C(time) + C(unit):I(time - 2000)"),
+        ("x1 | kind + time[z]", "x1 + kind + C(time):z"),
+    ],
+)
+@pytest.mark.parametrize("force", ["two-way", "none"])
+def test_predict_is_that_of_least_squares(data, ours, theirs, force):
+    seen = data.sample(frac=0.93, random_state=0)
+    res = quietly(fit, seen, f"y ~ d + {ours}", force=force)
+    theirs += " + C(unit) + C(time)" * (force == "two-way")
+    theirs += " + C(unit)" * ("unit[" in ours) + " + C(time)" * ("time[" in ours)
+    right = smf.ols(f"y ~ {theirs}", seen[seen["d"] == 0]).fit()
+    new = data.sample(60, replace=True, random_state=1).drop(columns=["y", "d"])
+    new = new.assign(x1=new["x1"] + 1, x2=new["x2"] / 2, kind="b")
+    found = res.predict(new)
+    assert found.index.equals(new.index)
+    np.testing.assert_allclose(found, right.predict(new), atol=1e-6)
+    assert res.df_resid == right.df_resid
+
+
+@pytest.mark.parametrize("method", [*MODELS, "sdid", "trop"])
+@pytest.mark.parametrize("make", [make_panel, make_survey])
+def test_predict_moves_every_method_by_its_slopes(make, method):
+    data = make(24, 12)
+    res = quietly(fit, data, cross_sections=True, **MODELS.get(method, {"method": method}))
+    assert res.predict().equals(res.fittedvalues)
+    moved = res.predict(exog=data.eval("x1 = x1 + 2"))
+    np.testing.assert_allclose(moved, res.fittedvalues + 2 * res.params["x1"], atol=1e-7)
+
+
+def test_predict_fills_a_hole_as_if_it_were_treated(data):
+    hole = (data["unit"] == 20) & (data["time"] == 2005)
+    right = fit(data.assign(d=data["d"] | hole), **MODELS["ife"]).fittedvalues[hole]
+    found = fit(data[~hole], **MODELS["ife"]).predict(data[hole])
+    np.testing.assert_allclose(found, right, atol=1e-5)
+    with pytest.warns(DroppedDataWarning, match="Not determined"):
+        assert fit(data[~hole], method="trop").predict(data[hole]).isna().all()
+
+
+def test_predict_takes_lags_from_the_new_rows(data):
+    res = quietly(fit, data, "y ~ d + lag(x1)")
+    moved = quietly(res.predict, data.eval("x1 = x1 + 1")).dropna()
+    np.testing.assert_allclose(moved, res.fittedvalues + res.params.iloc[1])
+
+
+def test_predict_says_what_it_cannot_do(data):
+    res = quietly(fit, data.eval("d = d | (unit == 0)"), "y ~ d + x1 + z + kind")
+    new = data[data["time"] == 2001][:4].reset_index(drop=True)
+    new.loc[1, "x1"], new.loc[2, "z"] = np.nan, 7
+    with pytest.warns(DroppedDataWarning, match="values: 1 row.*dropped: 1 row.*tions: 1 row"):
+        assert res.predict(new).isna().tolist() == [True, True, True, False]
+    for rows, message in [
+        (new.assign(unit=99), 'no "unit" of 99'),
+        (new.assign(time=1990), 'no "time" of 1990'),
+        (new.assign(kind="new"), "category that the fit lacks"),
+        (new.drop(columns="x1"), "x1"),
+    ]:
+        with pytest.raises(PanelError, match=message):
+            res.predict(rows)
+    with pytest.raises(PanelError, match="depends on which rows"):
+        fit(data, "y ~ d + I(x1 - x1.mean())").predict(new)
+
+
+def test_f_test(data, res):
+    test = res.f_test("x1 = 1, x2 = -0.5")
+    assert test.pvalue == res.wald_test("x1 = 1, x2 = -0.5").pvalue
+    assert test.pvalue == pytest.approx(stats.f.sf(test.fvalue, 2, test.df_denom))
+    normal = fit(data, nboots=50, use_t=False)
+    test, chi2 = normal.f_test("x1 = 1, x2 = -0.5"), normal.wald_test("x1 = 1, x2 = -0.5")
+    assert (2 * test.fvalue, test.pvalue) == pytest.approx((chi2.statistic, chi2.pvalue))
+    assert "F test" in str(test)
+
+
+def test_df_resid_counts_the_factors(data, res):
+    assert res.df_resid - fit(data, **MODELS["ife"]).df_resid == 2 * (29 + 13 - 2)
+
+
+def test_extra_text_reaches_every_format(res):
+    summary = res.summary()
+    summary.add_extra_txt(["Source: my survey."])
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert "my survey" in text
+        assert "Event time 1" in text
+    assert "my survey" not in str(res.summary())
+
+
+def test_a_member_that_is_missing_says_what_to_use(res):
+    for name, advice in {"save": "pickle", "rsquared": "backtest", "pvalue": "'pvalues'"}.items():
+        with pytest.raises(AttributeError, match=advice):
+            getattr(res, name)
+    for twin in (pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
+        pd.testing.assert_frame_equal(twin.to_frame(), res.to_frame())
