@@ -1,6 +1,6 @@
 """Measure how time and memory grow with the panel, and what a second core gives.
 
-python benchmarks/scale.py [growth] [large] [cores] [diagnose FOLDER]
+python benchmarks/scale.py [growth] [large] [survey] [cores] [diagnose FOLDER]
 
 FOLDER holds hh2019.csv. Memory is the peak of what the fit allocates, traced in a separate run.
 """
@@ -12,6 +12,7 @@ import tracemalloc
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from panels import large_panel
 
@@ -81,6 +82,23 @@ def large():
     print(f"1,000 draws take {seconds(lambda seed: fit(data, seed), 1):.0f} s")
 
 
+def survey():
+    for units, each in ((50, 500), (50, 5000), (50_000, 5)):
+        cells = large_panel(units, 20)
+        data = cells.loc[cells.index.repeat(each)].reset_index(drop=True)
+        own = np.random.default_rng(0).random((3, len(data)))
+        data = data.assign(x1=data["x1"] + own[0], y=data["y"] + own[0] + own[1], w=own[2])
+
+        def run(seed=0, data=data):
+            return str(fit(data, seed, cross_sections=True, weights="w"))
+
+        size = data.memory_usage().sum() / MIB
+        print(
+            f"{len(data):,} rows in {len(cells):,} cells ({size:,.0f} MiB): "
+            f"{seconds(run, 1):.1f} s to the summary, and {peak(run) / MIB:,.0f} MiB"
+        )
+
+
 def cores():
     data = large_panel(1000, 30)
     for label, options in (("short", {}), ("long", {"method": "ife", "r": 2, "nboots": 4000})):
@@ -103,9 +121,9 @@ def diagnose(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    words = iter(sys.argv[1:] or ["growth", "large", "cores"])
+    words = iter(sys.argv[1:] or ["growth", "large", "survey", "cores"])
     for word in words:
         if word == "diagnose":
             diagnose(next(words))
         else:
-            {"growth": growth, "large": large, "cores": cores}[word]()
+            {"growth": growth, "large": large, "survey": survey, "cores": cores}[word]()

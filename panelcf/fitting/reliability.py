@@ -16,7 +16,7 @@ from panelcf.inference.support import Clusters
 #: lower the effective number, so its bar is half as high.
 FEW_FOR_NORMAL, FEW_FOR_T = 10, 4
 FEW_DRAWS = 50
-_MANY_LOST, _MUCH_SPENT = 0.1, 0.25
+_MANY_LOST, _MUCH_SPENT, _FAR_SHORT = 0.1, 0.25, 1.15
 
 
 def _limits(fit: Fit) -> tuple[int, str]:
@@ -83,7 +83,23 @@ def about_clusters(fit: Fit, estimate: Estimates, what: str) -> Iterator[Note]:
                 "res.permutation_test()."
             )
         yield Note(f"{text} {advice}", InferenceWarning)
+    yield from about_two_ways(fit, estimate, what)
     yield from about_lost(fit, estimate, what)
+
+
+def about_two_ways(fit: Fit, estimates: Estimates, what: str) -> Iterator[Note]:
+    """Say if a two-way standard error has come out well below a one-way one."""
+    if short := np.count_nonzero(estimates.spread.shortfall > _FAR_SHORT):
+        what = f"{short:,} of {what}" if len(estimates.values) > 1 else what
+        text = (
+            f"The two-way standard error of {what} is well below a one-way one, and so too small."
+        )
+        if fit.options.variance.use_t:
+            yield Note(f"{text} Intervals and p-values follow the larger.")
+        else:
+            yield Note(
+                f"{text} Leave use_t at its default, which allows for that.", InferenceWarning
+            )
 
 
 def about_lost(fit: Fit, estimates: Estimates, what: str) -> Iterator[Note]:
@@ -112,7 +128,9 @@ def about_groups(fit: Fit, estimates: Estimates, warn: bool = False) -> Iterator
             f"intervals are {_limits(fit)[1]}.",
             InferenceWarning if warn else None,
         )
-    yield from about_lost(fit, estimates, what if len(estimates.values) > 1 else "this average")
+    what = what if len(estimates.values) > 1 else "this average"
+    yield from about_two_ways(fit, estimates, what)
+    yield from about_lost(fit, estimates, what)
 
 
 def about_slopes(fit: Fit, slopes: Estimates, names: Sequence[str]) -> Iterator[Note]:
@@ -126,7 +144,9 @@ def about_slopes(fit: Fit, slopes: Estimates, names: Sequence[str]) -> Iterator[
     ):
         if which.any():
             yield Note(f"The slopes of {listed(np.array(names)[which], 8)} rest on {text}.")
-    yield from about_lost(fit, slopes, "the slopes" if names[1:] else "the slope")
+    what = "the slopes" if names[1:] else "the slope"
+    yield from about_two_ways(fit, slopes, what)
+    yield from about_lost(fit, slopes, what)
 
 
 def about_cohorts(fit: Fit) -> Iterator[Note]:

@@ -123,6 +123,13 @@ class Spread:
         """The number of replicates that gave no estimate, for those with a standard error."""
         return np.where(np.isnan(self.se), 0, np.isnan(self.draws).sum(axis=0))
 
+    @property
+    def shortfall(self) -> Floats:
+        """How many times a two-way standard error fits into the larger one-way one; at least 1."""
+        if not (self.ways and len(self.draws)):
+            return np.ones(self.draws.shape[1])
+        return np.fmax(ratio(two_way.larger_way(self.draws, self.ways), self.se), 1)
+
     @cached_property
     def df(self) -> Floats:
         """The degrees of freedom of each estimate's t distribution; NaN without a standard error.
@@ -135,10 +142,7 @@ class Spread:
         critical = quantile(df, (1 + MATCHED) / 2) / np.sqrt(freedom.kept)
         if self.vartype == "parametric":
             critical = np.fmax(critical, tails.pointwise(self.root, freedom.df + 1, freedom.size))
-        if self.ways and len(self.draws):
-            larger = two_way.larger_way(self.draws, self.ways)
-            critical *= np.fmax(ratio(larger, self.se), 1)
-        return widened(df, critical)
+        return widened(df, critical * self.shortfall)
 
     def contrast_df(self, row: Floats) -> float:
         """Return the degrees of freedom of one combination of the estimates."""
