@@ -17,6 +17,8 @@ from uuid import uuid4
 
 import numpy as np
 
+from panelcf._progress import tracked
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -25,7 +27,6 @@ _WORTH_WORKERS, _WORTH_WARM_WORKERS = 5.0, 0.5
 _WORKERS_LINGER = 240.0
 _CHUNK_SECONDS = 0.25
 _CHUNKS_PER_ROUND = 16
-_BAR_DELAY = 2.0
 _FEEDER, _FEEDER_SECONDS = "QueueFeederThread", 2.0
 _LARGE_GRAPH = "Sending large graph"
 
@@ -100,11 +101,12 @@ def run(
     """Return ``[task(item) for item in items]``.
 
     The first items run here and are timed. The rest go to workers if they would take long, or if
-    the user has chosen a backend and the work is not ``light``.
+    the user has chosen a backend and the work is not ``light``. Within `_progress.planned` it
+    moves the plan's bar, and shows none of its own.
     """
     results: list[_Result] = []
     progress = None if light and execution.progress else execution.progress
-    with _bar(len(items), progress, label) as advance, one_thread():
+    with tracked(progress, label, len(items)) as advance, one_thread():
         started = time.perf_counter()
         warm = started - _last_spread < _WORKERS_LINGER
         worth, local = _WORTH_WARM_WORKERS if warm else _WORTH_WORKERS, execution.n_jobs == 1
@@ -233,15 +235,3 @@ def _run_chunk(task: Any, items: Sequence[Any]) -> list[Any]:
         task = task.result()
     with one_thread():
         return [task(item) for item in items]
-
-
-@contextmanager
-def _bar(total: int, progress: bool | None, label: str) -> Iterator[Callable[[int], object]]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if progress is False or (progress is None and not watched):
-        yield lambda steps: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=total, desc=label, leave=False, delay=0 if progress else _BAR_DELAY) as bar:
-        yield bar.update

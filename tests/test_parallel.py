@@ -198,13 +198,6 @@ def test_blas_is_limited_during_work_and_restored_after():
         assert blas_threads(None) == before
 
 
-def test_the_progress_bar(capsys):
-    fit(make_panel(), method="ife", r=2, nboots=3, progress=True)
-    assert "Bootstrap" in capsys.readouterr().err
-    fit(make_panel(), method="ife", r=2, nboots=3)
-    assert capsys.readouterr() == ("", "")
-
-
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")

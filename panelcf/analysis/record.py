@@ -1,7 +1,7 @@
 """From a panel and checked options to the record of a finished fit."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,6 +10,8 @@ import pandas as pd
 
 from panelcf._memory import require
 from panelcf._parallel import one_thread
+from panelcf._progress import planned
+from panelcf.diagnostics.holdout import passes
 from panelcf.effects import event_studies, queries
 from panelcf.effects.cells import By, Where
 from panelcf.effects.labelled import About, Labelled
@@ -19,14 +21,17 @@ from panelcf.fitting.choose import choose
 from panelcf.fitting.estimands import att
 from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.sample import Reason, Sample, additive_effects, fittable, needs_history, settle
-from panelcf.fitting.variance import refuse_crossing, refuse_placebos, with_errors
-from panelcf.options import Options
+from panelcf.fitting.variance import ENOUGH_TREATED, refuse_crossing, refuse_placebos, with_errors
+from panelcf.options import Options, Variance
 from panelcf.panel.build import Source, check_variation
 from panelcf.panel.panel import Panel
 from panelcf.solvers.methods import METHODS
 from panelcf.tuning.cv import CV
 
 _Result = TypeVar("_Result")
+
+# A fold fits every candidate, which takes about as long as this many draws.
+_FOLD = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +113,15 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
     with one_thread():
         sample = _settled(source, options)
         said = announce(notes.about_sample(source, sample, options.rules))
-        choice = choose(sample, options)
-        fit, decided = with_errors(sample, choice, options)
-        (effect,), slopes = fit.estimate(att(fit.sample)), fit.slopes()
+        variance = _likely(sample, options.variance)
+        tuning = _FOLD * (options.candidates.cv.folds or 0)
+        draws = sum(passes(sample.panel, variance))
+        with planned(options.execution.progress, "Fitting", [tuning, draws]) as stages:
+            stages.begin()
+            choice = choose(sample, options)
+            stages.begin(passes(sample.panel, variance, choice.estimator.aimed))
+            fit, decided = with_errors(sample, choice, options)
+            (effect,), slopes = fit.estimate(att(fit.sample)), fit.slopes()
         names = fit.panel.names
         covariates = [names.covariates[j] for j in sample.covariates]
         said += choice.notes
@@ -122,6 +133,14 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
     about = About(f"Counterfactual Estimates: {fit.title}", names)
     params = Labelled(index, estimates, fit.options, about)
     return Analysis(source, fit, params, choice.cv, choice.table, said, call)
+
+
+def _likely(sample: Sample, variance: Variance) -> Variance:
+    """Return the variance with the type that "auto" will try first."""
+    if variance.vartype != "auto":
+        return variance
+    few = np.count_nonzero(sample.treated.any(axis=1)) < ENOUGH_TREATED
+    return replace(variance, vartype="parametric" if few else "bootstrap")
 
 
 def _settled(source: Source, options: Options) -> Sample:

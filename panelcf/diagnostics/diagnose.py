@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelcf._progress import planned
 from panelcf._text import span
 from panelcf._types import Bools
 from panelcf.diagnostics.check import model_facts, range_text, tost_intervals
 from panelcf.diagnostics.holdout import HoldoutTest
 from panelcf.diagnostics.pretrend import PretrendTest
+from panelcf.effects.event_studies import timed_cells
 from panelcf.effects.labelled import inference_facts
 from panelcf.errors import PanelError
 from panelcf.fitting.fit import Fit
@@ -40,13 +42,9 @@ class Diagnosis(Plottable):
         self, fit: Fit, makers: Mapping[str, Callable[[], Test]], where: Bools | None = None
     ) -> None:
         self._fit, self._names, self._where = fit, list(makers), where
-        self._tests: dict[str, Test] = {}
-        self._skipped: dict[str, str] = {}
-        for name, make in makers.items():
-            try:
-                self._tests[name] = make()
-            except PanelError as reason:
-                self._skipped[name] = str(reason)
+        made = _make(fit, makers)
+        self._tests = {name: one for name, one in made.items() if not isinstance(one, str)}
+        self._skipped = {name: one for name, one in made.items() if isinstance(one, str)}
         if not self._tests:
             raise NoTestApplies(" ".join(["No test applies to this fit.", *self._skipped.values()]))
 
@@ -140,6 +138,23 @@ class Diagnosis(Plottable):
         draw = partial(plots.verdicts.diagnosis, rows=rows, ends=test.equivalence_range)
         what = f"Prediction error in {self._fit.panel.names.outcome}"
         return Chart(self.to_frame(), draw, what, "", aside, sideways=True)
+
+
+def _make(fit: Fit, makers: Mapping[str, Callable[[], Test]]) -> dict[str, Test | str]:
+    """Run the tests under one progress bar, and give the reason for each that does not apply."""
+    # Only the pretrend test knows how many refits it takes, so it goes first and sets the scale.
+    names = sorted(makers, key=lambda name: name != "pretrend")
+    exits = timed_cells(fit, "exit").any()
+    refits = [int(exits or name != "carryover") for name in names]
+    made: dict[str, Test | str] = {}
+    with planned(fit.options.execution.progress, "Diagnostics", refits) as stages:
+        for name in names:
+            stages.begin()
+            try:
+                made[name] = makers[name]()
+            except PanelError as reason:
+                made[name] = str(reason)
+    return {name: made[name] for name in makers}
 
 
 def wanted(diagnostics: Diagnostics) -> bool:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from panelcf._arguments import whole
+from panelcf._progress import planned
 from panelcf._text import counted, span
 from panelcf._types import Bools
 from panelcf.diagnostics.check import (
@@ -24,15 +27,17 @@ from panelcf.effects.event_studies import by_event_time, timed_cells
 from panelcf.effects.labelled import About, Labelled, estimate_block, inference_facts
 from panelcf.errors import Note, PanelError, announce
 from panelcf.fitting.estimands import average, counted_in
-from panelcf.fitting.fit import Fit
+from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.notes import about_solution
 from panelcf.fitting.reliability import about_inference
 from panelcf.inference.freedom import Joint
+from panelcf.options import Variance
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import probability
 from panelcf.output.selection import Span, populated
 from panelcf.output.sheet import Sheet
+from panelcf.panel.panel import Panel
 
 
 class HoldoutTest(EquivalenceCheck):
@@ -51,9 +56,10 @@ class HoldoutTest(EquivalenceCheck):
 
     _PLOT = "hold-out test"
 
-    def __init__(self, name: str, fit: Fit, held: HeldOut, bounds: tuple[float, float]) -> None:
+    def __init__(
+        self, name: str, fit: Fit, held: HeldOut, estimates: Estimates, bounds: tuple[float, float]
+    ) -> None:
         refit = held.refit
-        (estimates,) = refit.estimate(held.average)
         if fit.options.variance.vartype and np.isnan(estimates.spread.se[0]):
             raise one_cluster(name, refit, estimates)
         if estimates.spread.se[0] <= 1e-9 * refit.problem.scale:
@@ -175,6 +181,23 @@ class HeldOut:
         return Labelled(index, refit.estimate(averages)[0], refit.options, about)
 
 
+def passes(panel: Panel, variance: Variance, aimed: bool = False) -> list[int]:
+    """Return how many fits each pass of the standard errors takes, to divide a progress bar."""
+    lent = variance.vartype == "parametric" and not aimed
+    left_out = variance.vartype == "jackknife" or variance.ci_method == "bca"
+    fits = [min(int((panel.adoption < 0).sum()), variance.nboots)] * lent
+    fits += [variance.nboots] * variance.drawn
+    return fits + [len(np.unique(panel.cluster))] * left_out
+
+
+@contextmanager
+def one_refit(fit: Fit, label: str) -> Iterator[None]:
+    """Show one progress bar for a refit, its draws and their averages."""
+    with planned(fit.options.execution.progress, label, [1]) as stages:
+        stages.begin(passes(fit.panel, fit.options.variance, fit.estimator.aimed))
+        yield
+
+
 def _nothing_to_hide(fit: Fit, name: str, anchor: str, first: int, last: int, some: bool) -> str:
     if not timed_cells(fit, anchor).any():
         event = "starts" if anchor == "onset" else "ends"
@@ -190,8 +213,10 @@ def placebo_test(fit: Fit, periods: int, threshold: Threshold, where: Bools | No
     """Hide ``periods`` periods before each onset, beyond those that ``anticipation`` removed."""
     count, bounds = whole("periods", periods, 1), equivalence_range(fit, threshold)
     last = -fit.options.rules.anticipation
-    held = HeldOut(fit, "placebo", "onset", last + 1 - count, last, where)
-    return HoldoutTest("placebo", fit, held, bounds)
+    with one_refit(fit, "Placebo test"):
+        held = HeldOut(fit, "placebo", "onset", last + 1 - count, last, where)
+        (estimates,) = held.refit.estimate(held.average)
+    return HoldoutTest("placebo", fit, held, estimates, bounds)
 
 
 def carryover_test(
@@ -200,5 +225,7 @@ def carryover_test(
     """Hide ``periods`` periods after each exit, beyond those that ``carryover_rm`` removed."""
     count, bounds = whole("periods", periods, 1), equivalence_range(fit, threshold)
     removed = fit.options.rules.carryover_rm
-    held = HeldOut(fit, "carryover", "exit", removed + 1, removed + count, where)
-    return HoldoutTest("carryover", fit, held, bounds)
+    with one_refit(fit, "Carryover test"):
+        held = HeldOut(fit, "carryover", "exit", removed + 1, removed + count, where)
+        (estimates,) = held.refit.estimate(held.average)
+    return HoldoutTest("carryover", fit, held, estimates, bounds)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from panelcf._arguments import whole, window
 from panelcf._text import counted
 from panelcf._types import Bools, Floats
-from panelcf.diagnostics.holdout import HeldOut
+from panelcf.diagnostics.holdout import HeldOut, one_refit
 from panelcf.diagnostics.own_lines import anchored, straightened
 from panelcf.effects.event_studies import by_event_time, timed_cells
 from panelcf.effects.inferential import quadratic_form, require_se
@@ -77,12 +77,13 @@ def _bound(
     donors_only: bool,
 ) -> Sensitivity:
     lead, smooth = fit.options.rules.anticipation, restriction == "smooth"
-    held = HeldOut(fit, "placebo", "onset", start, -lead, None, donors_only)
+    with one_refit(fit, "Sensitivity"):
+        held = HeldOut(fit, "placebo", "onset", start, -lead, None, donors_only)
+        refit, final = held.refit, int(fit.panel.onset[timed_cells(fit, "onset")].max())
+        cells = anchored(refit, start, final) if smooth else timed_cells(refit, "onset")
+        cells &= refit.panel.onset >= start
+        studies = _studies(refit, cells, start, smooth)
     (first, last), notes = periods or (1, 1), [*notes, *held.notes]
-    refit, final = held.refit, int(fit.panel.onset[timed_cells(fit, "onset")].max())
-    cells = anchored(refit, start, final) if smooth else timed_cells(refit, "onset")
-    cells &= refit.panel.onset >= start
-    studies = _studies(refit, cells, start, smooth)
     end = min(_last_usable(study, start) for study in studies)
     if end < last:
         cure = f"End periods at {end}." if end >= first else "Use fewer placebo_periods."

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ncfdtr
 
 from panelcf._arguments import flag, number, whole, window
+from panelcf._progress import planned
 from panelcf._text import counted, span
 from panelcf._types import Bools, Ints
 from panelcf.diagnostics.check import (
@@ -18,7 +19,7 @@ from panelcf.diagnostics.check import (
     range_text,
     tost_intervals,
 )
-from panelcf.diagnostics.holdout import HeldOut
+from panelcf.diagnostics.holdout import HeldOut, passes
 from panelcf.effects.effects import Effects
 from panelcf.effects.event_studies import by_event_time, timed_cells
 from panelcf.effects.inferential import quadratic_form
@@ -242,18 +243,22 @@ def _leave_one_out(fit: Fit, times: Ints, where: Bools | None) -> tuple[Estimate
     """Predict each period without its cells, going back from onset for as long as possible."""
     parts: list[Estimates] = []
     penalised = unconverged = dropped = 0
-    for time in times[::-1].tolist():
-        try:
-            held = HeldOut(fit, "pretrend", "onset", time, time, where)
-        except PanelError:
-            if not parts:
-                raise
-            break
-        refit = held.refit
-        parts.insert(0, refit.estimate(held.average)[0])
-        penalised += refit.solution.rung > 0
-        unconverged += refit.tally.unconverged + (not refit.solution.converged)
-        dropped = max(dropped, len(fit.panel.units) - len(refit.panel.units))
+    each = passes(fit.panel, fit.options.variance, fit.estimator.aimed)
+    with planned(fit.options.execution.progress, "Pretrend test", [1] * len(times)) as stages:
+        for time in times[::-1].tolist():
+            stages.begin(each)
+            try:
+                held = HeldOut(fit, "pretrend", "onset", time, time, where)
+            except PanelError:
+                if not parts:
+                    raise
+                break
+            refit = held.refit
+            parts.insert(0, refit.estimate(held.average)[0])
+            penalised += refit.solution.rung > 0
+            unconverged += refit.tally.unconverged + (not refit.solution.converged)
+            dropped = max(dropped, len(fit.panel.units) - len(refit.panel.units))
+            stages.finish()
     notes = []
     if dropped:
         notes.append(
