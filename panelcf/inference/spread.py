@@ -8,16 +8,15 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from panelcf._parallel import one_thread, stream
+from panelcf._parallel import one_thread
 from panelcf._types import Bools, Floats, Ints
-from panelcf.inference import tails, two_way
+from panelcf.inference import bands, tails, two_way
 from panelcf.inference.averages import ratio
 from panelcf.inference.freedom import MATCHED, Freedom, Joint, below, quantile, widened
 from panelcf.inference.projection import Estimand
 
 #: The variance types that are a formula, and refit nothing.
 ANALYTIC = ("analytic", "bjs")
-_BAND_STREAM, _BAND_BLOCKS, _BAND_BLOCK = 3, 20, 5000
 
 
 @dataclass(frozen=True)
@@ -215,15 +214,8 @@ class Spread:
         se = self.se
         critical = float(ndtri(1 - alpha / 2))
         if np.count_nonzero(se > 0) > 1:
-            rng = stream(seed, _BAND_STREAM)
-            with one_thread():
-                factor = np.asarray(np.linalg.qr(self.root[:, se > 0] / se[se > 0], mode="r"))
-                factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
-                largest = [
-                    np.abs(rng.normal(size=(_BAND_BLOCK, len(factor))) @ factor).max(axis=1)
-                    for _ in range(_BAND_BLOCKS)
-                ]
-            critical = max(critical, float(np.quantile(largest, 1 - alpha)))
+            root = self.root[:, se > 0] / se[se > 0]
+            critical = max(critical, bands.critical_value(root, alpha, seed))
         half = np.where(np.isinf(self.df), se * critical, self.margin(float(ndtr(critical))))
         ends: Floats = estimates[:, None] + half[:, None] * [-1, 1]
         return ends
