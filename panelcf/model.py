@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from typing import Any, Never
 
 from panelcf import options as read
-from panelcf._arguments import flag
+from panelcf._arguments import flag, whole
 from panelcf._memory import explained
 from panelcf._parallel import one_thread
 from panelcf.analysis.record import analyse
@@ -229,4 +229,5 @@ def _columns(index: object, settings: Mapping[str, Any]) -> Columns:
             "weights sets both fit_weights and agg_weights. Give it or them, not both."
         )
     weights = (fit, aggregate) if both is None else (both, both)
-    return Columns(index, *weights, cluster, flag("cross_sections", settings["cross_sections"]))
+    many, lead = flag("cross_sections", settings["cross_sections"]), settings["anticipation"]
+    return Columns(index, *weights, cluster, many, whole("anticipation", lead, 0))

@@ -80,7 +80,7 @@ class FitAttributes(Inferential):
 
         Tests and intervals do not use it, but `df_inference`.
         """
-        return self._fit.panel.count(self._fit.problem.weight > 0) - self._fit.n_parameters
+        return self._fit.panel.count_fitted(self._fit.problem.weight > 0) - self._fit.n_parameters
 
     @property
     def n_units(self) -> int:

@@ -19,12 +19,9 @@ def predict(source: Source, fit: Fit, data: object) -> pd.Series:
     """Return each row's prediction, or NaN with a warning."""
     new, sample = read_new(source, data), fit.sample
     rows = np.arange(len(new.index)) + len(source.table.frame)
-    lacking = (new.unit < 0) | (new.period < 0) | np.isnan(new.x).any(axis=0)
-    for block in new.blocks:
-        lacking |= (block.group < 0) | np.isnan(block.slopes).any(axis=1)
     unit = pd.Index(sample.units).get_indexer(pd.Index(new.unit))
     period = pd.Index(sample.periods).get_indexer(pd.Index(new.period))
-    lacking, dropped = lacking[rows], (unit[rows] < 0) | (period[rows] < 0)
+    lacking, dropped = new.incomplete, (unit[rows] < 0) | (period[rows] < 0)
 
     values, usable = np.full(len(rows), np.nan), ~(lacking | dropped)
     with one_thread():

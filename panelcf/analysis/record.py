@@ -11,7 +11,6 @@ import pandas as pd
 from panelcf._memory import require
 from panelcf._parallel import one_thread
 from panelcf._progress import planned
-from panelcf.diagnostics.holdout import passes
 from panelcf.effects import event_studies, queries
 from panelcf.effects.cells import By, Where
 from panelcf.effects.labelled import About, Labelled
@@ -20,10 +19,24 @@ from panelcf.fitting import notes, reliability
 from panelcf.fitting.choose import choose
 from panelcf.fitting.estimands import att
 from panelcf.fitting.fit import Estimates, Fit
-from panelcf.fitting.sample import Reason, Sample, additive_effects, fittable, needs_history, settle
-from panelcf.fitting.variance import ENOUGH_TREATED, refuse_crossing, refuse_placebos, with_errors
+from panelcf.fitting.sample import (
+    Reason,
+    Sample,
+    additive_effects,
+    fittable,
+    needs_history,
+    settle,
+    stray_rows,
+)
+from panelcf.fitting.variance import (
+    ENOUGH_TREATED,
+    passes,
+    refuse_crossing,
+    refuse_placebos,
+    with_errors,
+)
 from panelcf.options import Options, Variance
-from panelcf.panel.build import Source, check_variation
+from panelcf.panel.build import Source, build, check_variation
 from panelcf.panel.panel import Panel
 from panelcf.solvers.methods import METHODS
 from panelcf.tuning.cv import CV
@@ -111,7 +124,7 @@ def analyse(source: Source, options: Options, call: Mapping[str, object]) -> Ana
     """Settle the sample, choose the model, fit it and resample it, warning along the way."""
     _check_design(source, options)
     with one_thread():
-        sample = _settled(source, options)
+        source, sample = _settled(source, options)
         said = announce(notes.about_sample(source, sample, options.rules))
         variance = _likely(sample, options.variance)
         tuning = _FOLD * (options.candidates.cv.folds or 0)
@@ -143,10 +156,13 @@ def _likely(sample: Sample, variance: Variance) -> Variance:
     return replace(variance, vartype="parametric" if few else "bootstrap")
 
 
-def _settled(source: Source, options: Options) -> Sample:
+def _settled(source: Source, options: Options) -> tuple[Source, Sample]:
     """Apply the sample rules. If nothing is left, a doubt about the input may be the reason."""
     try:
-        return settle(source.panel, options.rules)
+        if len(strays := stray_rows(source.panel, options.rules)):
+            given = source.formula, source.table, source.columns, source.borrowed.variables()
+            source = build(*given, strays)
+        return source, settle(source.panel, options.rules)
     except PanelError as error:
         doubts = [note.text for note in source.notes if note.category is not None]
         raise PanelError(" ".join([str(error), *doubts])) from None

@@ -163,4 +163,6 @@ def _windows(diagnosis: Diagnosis) -> str:
     tests = diagnosis.tests
     periods = [f"{name} periods {span(test.periods)}" for name, test in tests.items()]
     low, high = map(figure, next(iter(tests.values())).equivalence_range)
+    if (rows := next(iter(tests.values())).subgroup) is not None:
+        periods.insert(0, f"tests of a subgroup of {counted(rows, 'row')}")
     return ", ".join([*periods, f"equivalence range {low} to {high}"])

@@ -41,12 +41,13 @@ _CAPTIONS = {
     "time": "The untreated periods that make up the baseline.",
     "backtest": "How far each model misses untreated outcomes that were hidden in the shape of the "
     "real treatment.",
-    "gap": "Average effects by time since onset, where 1 is the first treated period. Estimates up "
-    "to 0 are in-sample residuals; the tests below predict out of sample.",
+    "gap": "Average effects by time since onset, where 1 is the first treated period. Those before "
+    "it and any anticipation are in-sample residuals; the tests below predict out of sample.",
     "placebo": "The last periods before onset are hidden from the fit and predicted.",
     "pretrend": "Each period before onset is hidden in turn and predicted.",
     "carryover": "The first periods after each exit are hidden from the fit and predicted.",
 }
+_MOST_ITEMS = 20
 _say = partial(element, "p")
 
 
@@ -190,6 +191,8 @@ def _code(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index):
         value = value.tolist()
     if isinstance(value, list | tuple):
+        if len(value) > _MOST_ITEMS and all(isinstance(one, bool) for one in value):
+            return "mask"
         items = ", ".join(map(_code, value))
         return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
     return repr(value)

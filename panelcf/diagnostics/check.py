@@ -75,6 +75,8 @@ class EquivalenceCheck(Check):
     detectable : float
         A violation that reaches this size, in the outcome's units, is found four times in five.
         Smaller ones are missed more often.
+    subgroup : int or None
+        How many rows ``where`` selected, if it was given.
     status : str
         "passes", "inconclusive", "small violation" or "fails", at the fit's ``alpha``.
     """
@@ -90,6 +92,7 @@ class EquivalenceCheck(Check):
         where: Bools | None,
     ) -> None:
         super().__init__(fit, notes)
+        self.subgroup = None if where is None else int(np.count_nonzero(where))
         treated, att = counted_in(fit.panel, fit.sample.treated, where), fit.att
         if where is not None:
             self._facts = model_facts(fit, where)

@@ -20,6 +20,7 @@ from panelcf.errors import InferenceWarning, Note, PanelError, announce
 from panelcf.fitting.estimands import average, counted_in
 from panelcf.fitting.fit import Fit, solve
 from panelcf.fitting.sample import scatter_of
+from panelcf.inference.averages import net
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import figure
@@ -55,6 +56,12 @@ class _Inversion:
             np.ones_like(self.y) if panel.agg_weight is None else panel.agg_weight[:, self.periods]
         )
         self.shares = shares[self.units] / shares[self.units].sum(axis=0)
+        own = np.meshgrid(self.units, self.periods, indexing="ij")
+        if (
+            gaps := average(fit.sample, panel.pooled(*(one.ravel() for one in own))).gaps
+        ) is not None:
+            # The null is about the rows under the weights of an average, and not those of the fit.
+            self.y[self.units] += net(gaps, fit.beta).reshape(len(self.units), t)
         cells: Bools = treated & np.isin(np.arange(treated.shape[1]), after)
         self.estimate = float(
             average(fit.sample, counted_in(panel, cells)).of(fit.effect, fit.beta)[0]

@@ -30,14 +30,13 @@ from panelcf.fitting.estimands import average, counted_in
 from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.notes import about_solution
 from panelcf.fitting.reliability import about_inference
+from panelcf.fitting.variance import passes
 from panelcf.inference.freedom import Joint
-from panelcf.options import Variance
 from panelcf.output import plots
 from panelcf.output.chart import Chart
 from panelcf.output.formats import probability
 from panelcf.output.selection import Span, populated
 from panelcf.output.sheet import Sheet
-from panelcf.panel.panel import Panel
 
 
 class HoldoutTest(EquivalenceCheck):
@@ -179,15 +178,6 @@ class HeldOut:
             f"Effects by time since {anchor}, with hidden periods", refit.panel.names, anchor
         )
         return Labelled(index, refit.estimate(averages)[0], refit.options, about)
-
-
-def passes(panel: Panel, variance: Variance, aimed: bool = False) -> list[int]:
-    """Return how many fits each pass of the standard errors takes, to divide a progress bar."""
-    lent = variance.vartype == "parametric" and not aimed
-    left_out = variance.vartype == "jackknife" or variance.ci_method == "bca"
-    fits = [min(int((panel.adoption < 0).sum()), variance.nboots)] * lent
-    fits += [variance.nboots] * variance.drawn
-    return fits + [len(np.unique(panel.cluster))] * left_out
 
 
 @contextmanager

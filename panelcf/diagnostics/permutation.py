@@ -94,8 +94,11 @@ class _Shuffle:
 
     def __call__(self, draw: int) -> tuple[float, bool]:
         rng, (n, t) = stream(self.options.seed, _STREAM, draw), self.paths.shape
+        upcoming = self.panel.upcoming
         if self.block is None:
-            treated = self.paths[rng.permutation(n)][self.owner]
+            dealt, latest = rng.permutation(n)[self.owner], np.full(n, -1)
+            np.maximum.at(latest, self.owner, upcoming)
+            treated, upcoming = self.paths[dealt], latest[dealt]
         else:  # equal blocks make the permutations a group, so the odd periods stay in place
             blocks = np.arange(t % self.block, t).reshape(-1, self.block)
             order = np.append(np.arange(t % self.block), rng.permutation(blocks))
@@ -103,6 +106,7 @@ class _Shuffle:
         onset, leave = event_times(treated.astype(np.int8))
         adoption = np.where(treated.any(axis=1), treated.argmax(axis=1), -1)
         panel = replace(self.panel, treated=treated, onset=onset, exit=leave, adoption=adoption)
+        panel = replace(panel, upcoming=upcoming)
         try:
             sample = settle(panel, self.options.rules)
             solution = solve(self.estimator, sample.problem, self.options.stopping)

@@ -19,7 +19,7 @@ from panelcf.diagnostics.check import (
     range_text,
     tost_intervals,
 )
-from panelcf.diagnostics.holdout import HeldOut, passes
+from panelcf.diagnostics.holdout import HeldOut
 from panelcf.effects.effects import Effects
 from panelcf.effects.event_studies import by_event_time, timed_cells
 from panelcf.effects.inferential import quadratic_form
@@ -34,7 +34,8 @@ from panelcf.errors import (
 )
 from panelcf.fitting.estimands import counted_in
 from panelcf.fitting.fit import Estimates, Fit
-from panelcf.fitting.reliability import about_lost, thin
+from panelcf.fitting.reliability import about_lost, about_two_ways, thin
+from panelcf.fitting.variance import passes
 from panelcf.inference import support
 from panelcf.inference.averages import Average
 from panelcf.inference.freedom import Joint
@@ -192,7 +193,8 @@ def pretrend_test(
         notes.append(Note("In-sample residuals are shrunk toward zero, which flatters the TOST."))
     about = About("Prediction errors before onset", fit.panel.names, "onset")
     errors = Labelled(pd.Index(times, name="onset"), estimates, options, about)
-    notes += [*remarks, *about_lost(fit, estimates, "the periods" if q > 1 else "the period")]
+    what = "the periods" if q > 1 else "the period"
+    notes += [*remarks, *about_two_ways(fit, estimates, what), *about_lost(fit, estimates, what)]
     return PretrendTest(fit, announce(notes), errors, bounds, kappa, loo, where)
 
 

@@ -90,7 +90,7 @@ def event_study(
 
 def about_anticipated(fit: Fit) -> str:
     """Say which periods before onset hold effects, and not residuals."""
-    times = tuple(range(1 - fit.options.rules.anticipation, 1))
+    times = tuple(range(1 - min(fit.options.rules.anticipation, len(fit.panel.periods)), 1))
     return f"The estimates for period{'s' * (len(times) > 1)} {span(times)} are of anticipation."
 
 

@@ -92,7 +92,10 @@ def _scope(
         if isinstance(one, pd.Series):
             values = per_row(source, fit, one, "project", rows.position)
             name = f"x{len(pieces) + 1}" if one.name is None else str(one.name)
-            while f"`{name}`" in pieces:
+            # A Series that was derived from a column has that column's name.
+            while name in (so_far := Table(frame, table.loose)):
+                if so_far.column(name).equals(values.reset_index(drop=True)):
+                    break
                 name += "_"
             frame[name] = values.array
             pieces.append(f"`{name}`")

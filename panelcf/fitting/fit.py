@@ -310,7 +310,7 @@ class Fit:
             np.empty((0, len(values))) if source is None or self.n_clusters < 2 else source.slopes()
             for source in (self._inference, self._jackknife)
         )
-        p, n = len(values), self.panel.count(self.problem.weight > 0)
+        p, n = len(values), self.panel.count_fitted(self.problem.weight > 0)
         clusters = Clusters(*np.full((3, p), float(self.n_clusters)))
         if self.options.variance.from_clusters:
             clusters = support.behind_slopes(self.problem, self.cluster, self.n_clusters)

@@ -28,6 +28,7 @@ def row_reasons(source: Source, sample: Sample) -> Ints:
     reasons = np.full(len(source.table.frame), Reason.INCOMPLETE, dtype=np.int8)
     rows = source.panel.observations(source.panel.observed)
     reasons[rows.position], reasons[source.weightless] = rows.on(sample.reason), Reason.ZERO_WEIGHT
+    reasons[source.strays] = Reason.UNIDENTIFIED
     return reasons
 
 

@@ -63,6 +63,13 @@ def about_clusters(fit: Fit, estimate: Estimates, what: str) -> Iterator[Note]:
         count, effective = clusters.count[0], clusters.effective[0]
         if not _few(fit, clusters)[0]:
             continue
+        if count == 1 and side == "untreated" and fit.cluster.ndim > 1:
+            yield Note(
+                f"In each period the untreated rows are all in one cluster, which leaves {what} no "
+                "standard error. Cluster by groups of units, or by those and time.",
+                InferenceWarning,
+            )
+            continue
         if count == 1:
             vartype = f'vartype="{fit.options.variance.vartype}"'
             text = f"With one {side} cluster, {vartype} gives {what} no standard error."

@@ -38,7 +38,8 @@ class Reason(IntEnum):
             Reason.INCOMPLETE: "missing values",
             Reason.ZERO_WEIGHT: "zero weight",
             Reason.MAX_MISSING: f"unit misses over max_missing={rules.max_missing} periods",
-            Reason.MIN_T0: f"unit has fewer than min_t0={rules.min_t0} untreated observations",
+            Reason.MIN_T0: f"unit has fewer than min_t0={rules.min_t0} untreated observations"
+            + " before anticipation" * bool(rules.anticipation),
             Reason.EMPTY_PERIOD: f"period has no {kind} observation",
             Reason.UNIDENTIFIED: "counterfactual is not identified",
         }[self]
@@ -117,8 +118,35 @@ def fittable(panel: Panel, rules: Rules) -> Bools:
     return cells if panel.fit_weight is None else cells & (panel.fit_weight > 0)
 
 
-def settle(whole: Panel, rules: Rules, hidden: Bools | None = None) -> Sample:
-    """Apply the rules. With ``hidden``, those cells are imputed and are what must survive."""
+def stray_rows(whole: Panel, rules: Rules) -> Ints:
+    """Return the rows of a cross-section that cannot be imputed, in cells where others can.
+
+    Their covariates are unlike any fitted row's, as with a category that only they have.
+    """
+    if whole.respondents is None or not len(whole.x):
+        return np.empty(0, dtype=np.intp)
+    sample = settle(whole, rules, identify=False)
+    panel, weight, lost = sample.panel, sample.problem.weight, []
+    additive = sample.problem.structure.regression(weight, panel.x, scatter_of(panel))
+    for relation, most in additive.relations:
+        rows, level = panel.observations(panel.observed), np.tensordot(relation, panel.x, 1)
+        assert rows.gaps is not None
+        gap = rows.on(level - additive.effects.fitted(weight * level)) + relation @ rows.gaps[1:]
+        odd = np.abs(gap) > most + 1e-9 * np.abs(gap).max()
+        odd &= (rows.on(weight) * rows.share == 0) & (
+            rows.on(rows.grid(~odd * 1.0, weight.shape)) > 0
+        )
+        lost.append(rows.position[odd])
+    return np.unique(np.concatenate([np.empty(0, dtype=np.intp), *lost]))
+
+
+def settle(
+    whole: Panel, rules: Rules, hidden: Bools | None = None, identify: bool = True
+) -> Sample:
+    """Apply the rules. With ``hidden``, those cells are imputed and are what must survive.
+
+    Unless it is to ``identify`` them, it keeps the cells that cannot be imputed.
+    """
     keep, reason = whole.observed.copy(), np.zeros(whole.observed.shape, dtype=np.int8)
     fitted = fittable(whole, rules) if hidden is None else fittable(whole, rules) & ~hidden
     wanted = whole.treated if hidden is None else hidden
@@ -155,7 +183,7 @@ def settle(whole: Panel, rules: Rules, hidden: Bools | None = None) -> Sample:
         panel, units, periods = whole.keep(keep.copy())
         grid = np.ix_(units, periods)
         problem, covariates, lost = _pose(panel, fitted[grid], rules)
-        if lost.any():
+        if identify and lost.any():
             absorbed = np.setdiff1d(np.arange(len(panel.x)), covariates)
             cells = np.zeros_like(keep)
             cells[grid] = lost

@@ -17,7 +17,7 @@ from panelcf.fitting.ways import ways_of
 from panelcf.inference.clustering import cluster_at
 from panelcf.inference.lenders import NoPlacebos
 from panelcf.inference.spread import ANALYTIC
-from panelcf.options import Options
+from panelcf.options import Options, Variance
 from panelcf.panel.build import Source
 from panelcf.panel.panel import Panel
 
@@ -50,12 +50,21 @@ def refuse_placebos(panel: Panel) -> None:
 def refuse_crossing(source: Source, vartype: str | None) -> None:
     """Raise if this variance type cannot take clusters that do not nest units."""
     takers = ANALYTIC if len(source.panel.crossing) == 1 else ("analytic",)
-    if source.unnested and vartype not in takers:
+    if source.unnested and vartype not in (None, *takers):
         raise PanelError(
             f'{source.unnested}. Only vartype="analytic", with method="fe", takes two-way clusters '
             'and those that units move between; "bjs" takes the latter. Resampling takes whole '
             "units."
         )
+
+
+def passes(panel: Panel, variance: Variance, aimed: bool = False) -> list[int]:
+    """Return how many fits each pass of the standard errors takes, to divide a progress bar."""
+    lent = variance.vartype == "parametric" and not aimed
+    left_out = variance.vartype == "jackknife" or variance.ci_method == "bca"
+    fits = [min(int((panel.adoption < 0).sum()), variance.nboots)] * lent
+    fits += [variance.nboots] * variance.drawn
+    return fits + [len(np.unique(panel.cluster))] * left_out
 
 
 def with_errors(sample: Sample, choice: Choice, options: Options) -> tuple[Fit, list[Note]]:

@@ -1,7 +1,9 @@
 """The cluster bootstrap and the jackknife: a refit per resample."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -16,6 +18,10 @@ from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Problem
 from panelcf.solvers.shared import Shared
+from panelcf.solvers.stacked.draws import PROBES, Draws
+
+# Fewer would leave nothing to share among workers.
+_FEWEST_BLOCKS = 3
 
 
 class Refits:
@@ -32,15 +38,18 @@ class Refits:
     ) -> None:
         self.problem, self.scheme, self.execution = problem, scheme, execution
         additive = isinstance(estimator, FixedEffects) and batch.applies(problem)
-        self._batch = batch.solve(problem, scheme) if additive else None
+        self._batch = batch.solve(problem, scheme, execution) if additive else None
         draws = range(scheme.size) if self._batch is None else np.flatnonzero(~self._batch.solved)
         # A jackknife replicate moves little, so it needs the full tolerance.
         stopping = stopping.relaxed() if isinstance(scheme, Bootstrap) else stopping
         task = partial(_refit, problem, estimator, main, scheme, stopping)
-        items = list(map(int, draws))
-        self._fits = dict(
-            zip(items, run(task, items, execution, type(scheme).__name__), strict=True)
-        )
+        items, label = list(map(int, draws)), type(scheme).__name__
+        self._solver = Draws.of(problem, estimator, main, scheme.cluster, stopping)
+        if self._solver is None:
+            fits = run(task, items, execution, label)
+        else:
+            fits = _in_blocks(self._solver, scheme, task, execution)
+        self._fits = dict(zip(items, fits, strict=True))
         self.tally = tally(scheme.size, self._fits.values())
 
     def slopes(self) -> Floats:
@@ -65,8 +74,10 @@ class Refits:
                 empty = np.empty(0), np.empty((self.problem.y.shape[1], 0))
                 linear = zip(self._batch.slopes, self._batch.offset, strict=True)
                 fits = {draw: Shared(*one, *empty) for draw, one in enumerate(linear)} | fits
-        task = partial(_average, self.problem, self.scheme, averages)
-        values = run(task, list(fits.items()), self.execution, "Averages", light=True)
+        task = partial(_average, self.problem, self.scheme, self._solver, averages)
+        items, size = list(fits.items()), 1 if self._solver is None else self._solver.block
+        blocks = [items[at : at + size] for at in range(0, len(items), size)]
+        values = chain(*run(task, blocks, self.execution, "Averages", light=True))
         for draw, row in zip(fits, values, strict=True):
             for result, value in zip(results, row, strict=True):
                 result[draw] = value
@@ -90,18 +101,55 @@ def _refit(
     return estimator.try_fit(problem, stop, scheme.counts(draw), main)
 
 
+def _copies(scheme: Scheme, draws: Iterable[int]) -> Floats:
+    return np.array([scheme.counts(draw) for draw in draws])
+
+
+def _in_blocks(
+    solver: Draws, scheme: Scheme, alone: Callable[[int], Solution | None], execution: Execution
+) -> list[Solution | None]:
+    """Solve the draws a block at a time. The blocks depend on nothing but their number."""
+    fits: list[Solution | None] = []
+    if solver.warm is not None and scheme.size >= 2 * PROBES:
+        solver, found = solver.probed(_copies(scheme, range(PROBES)))
+        fits += [one or alone(draw) for draw, one in enumerate(found)]
+    else:
+        solver = replace(solver, warm=None)
+    rest = range(len(fits), scheme.size)
+    size = -(-len(rest) // max(-(-len(rest) // solver.block), _FEWEST_BLOCKS))
+    blocks = [rest[at : at + size] for at in range(0, len(rest), size)]
+    task = partial(_refit_block, solver, scheme, alone)
+    return fits + list(chain(*run(task, blocks, execution, type(scheme).__name__)))
+
+
+def _refit_block(
+    solver: Draws, scheme: Scheme, alone: Callable[[int], Solution | None], draws: range
+) -> list[Solution | None]:
+    found = solver(_copies(scheme, draws))
+    return [one or alone(draw) for one, draw in zip(found, draws, strict=True)]
+
+
 def _average(
     problem: Problem,
     scheme: Scheme,
+    solver: Draws | None,
     averages: Sequence[Estimand],
-    item: tuple[int, Solution | None],
-) -> list[Floats]:
-    draw, solution = item
-    if solution is None:
-        return [np.full(average.n_groups, np.nan) for average in averages]
-    counts, needed = scheme.counts(draw), np.zeros(len(problem.y), dtype=bool)
-    for average in averages:
-        needed[average.unit] = True
-    effect = solution.effect(problem, np.flatnonzero(needed & (counts > 0)))
-    slopes = problem.user_slopes(solution.slopes)
-    return [average.of(effect, slopes, counts) for average in averages]
+    items: Sequence[tuple[int, Solution | None]],
+) -> list[list[Floats]]:
+    copies, fits = _copies(scheme, (draw for draw, _ in items)), [fit for _, fit in items]
+    if solver is None:
+        needed = np.zeros(len(problem.y), dtype=bool)
+        for average in averages:
+            needed[average.unit] = True
+        effects: Iterable[Floats | None] = (
+            None if fit is None else fit.effect(problem, np.flatnonzero(needed & (counts > 0)))
+            for fit, counts in zip(fits, copies, strict=True)
+        )
+    else:
+        effects = solver.effects(problem, copies, fits)
+    return [
+        [np.full(one.n_groups, np.nan) for one in averages]
+        if fit is None or effect is None
+        else [one.of(effect, problem.user_slopes(fit.slopes), counts) for one in averages]
+        for fit, effect, counts in zip(fits, effects, copies, strict=True)
+    ]

@@ -26,17 +26,19 @@ from panelcf.reading import as_frame
 
 #: The unit's column or columns, and the time column.
 Index = Sequence[Hashable | Sequence[Hashable]] | None
+_NONE: Ints = np.empty(0, dtype=np.intp)
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns that options name, and whether rows may share a unit and period."""
+    """The options that decide how the table is read."""
 
     index: object = field(default=None, compare=False)
     fit_weights: Hashable | None = None
     agg_weights: Hashable | None = None
     cluster: object = None
     cross_sections: bool = False
+    anticipation: int = 0
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class Source:
     missing: dict[str, int]
     #: The rows of a cross-section that are left out as both their weights are zero.
     weightless: Ints
+    #: Those that are left out as they cannot be imputed, though others in their cells can.
+    strays: Ints
     #: Why the clusters do not nest units, if they do not.
     unnested: str
     #: How many units have no known treatment status in any period.
@@ -63,8 +67,10 @@ class Source:
     borrowed: Borrowed
 
 
-def build(formula: str, data: object, columns: Columns, context: Mapping[str, Any]) -> Source:
-    """Evaluate the formula and lay the result out by unit and period."""
+def build(
+    formula: str, data: object, columns: Columns, context: Mapping[str, Any], strays: Ints = _NONE
+) -> Source:
+    """Evaluate the formula, and lay the rows but for any ``strays`` out by unit and period."""
     formula = as_text(formula)
     table = data if isinstance(data, Table) else as_table(data)
     parts = parse(formula, table)
@@ -88,7 +94,7 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
     blamed = [scope.blame(term.factors, np.isnan(values), name(term)) for term, values in sides]
     complete, missing = _complete([*blamed, lacking, named, *(block.missing for block in blocks)])
     fit_weight, agg_weight = (weights[column] for column in weighting)
-    weightless = np.empty(0, dtype=np.intp)
+    weightless, complete[strays] = _NONE, False
     if layout.repeated and fit_weight is not None and agg_weight is not None:
         weightless = np.flatnonzero(complete & (fit_weight == 0) & (agg_weight == 0))
         complete[weightless] = False
@@ -111,6 +117,7 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
         onset=onset,
         exit=leave,
         adoption=np.where(treated.any(axis=1), treated.argmax(axis=1), -1),
+        upcoming=dating.upcoming(scope, parts.treatment, layout, status, columns.anticipation),
         cluster=cluster,
         crossing=crossing,
         further=further.assemble(blocks, layout, complete, row) if blocks else None,
@@ -133,6 +140,7 @@ def build(formula: str, data: object, columns: Columns, context: Mapping[str, An
         parts.intercept,
         missing,
         weightless,
+        strays,
         unnested,
         statusless,
         from_outcome,

@@ -18,6 +18,7 @@ from panelcf.panel.formula import is_column, name, spelled
 from panelcf.panel.index import Layout
 from panelcf.panel.scope import Scope
 from panelcf.panel.table import Table
+from panelcf.reading import Periods
 
 _YEARS = 1000
 
@@ -87,20 +88,45 @@ def _by(values: pd.Series, key: Ints) -> Ints | None:
 
 
 def fill_absent(scope: Scope, term: Term, layout: Layout, status: Floats, known: Ints) -> None:
-    """Give ``known`` the status of cells with no row, if the formula needs no row to tell it.
+    """Give ``known`` the status of cells with no row, if the formula needs no row to tell it."""
+    unit, period = np.nonzero(layout.row < 0)
+    if (found := _implied(scope, term, layout, status, unit, period)) is not None:
+        known[unit, period] = np.nan_to_num(found, nan=-1)
+
+
+def upcoming(scope: Scope, term: Term, layout: Layout, status: Floats, periods: int) -> Ints:
+    """Return `Panel.upcoming`, as far as so many periods ahead. It takes a numeric time."""
+    (n, t), time = layout.row.shape, layout.time
+    if not periods or t < 2 or time.labels.dtype.kind not in "iuf":
+        return np.full(n, -1)
+    ahead = np.arange(1, min(periods, t) + 1)
+    step = np.diff(time.positions).min()
+    later = replace(time, positions=np.append(time.positions, time.positions[-1] + step * ahead))
+    labels = np.append(time.labels, time.labels[-1] + np.diff(time.labels).min() * ahead)
+    later = replace(later, labels=pd.Index(labels, name=time.labels.name), steps=None)
+    unit, period = np.divmod(np.arange(n * (len(ahead) + 1)), len(ahead) + 1)
+    found = _implied(scope, term, replace(layout, time=later), status, unit, period + t - 1)
+    if found is None:
+        return np.full(n, -1)
+    treated = found.reshape(n, -1) == 1
+    return np.where(treated.any(axis=1) & ~treated[:, 0], treated.argmax(axis=1) + t - 1, -1)
+
+
+def _implied(
+    scope: Scope, term: Term, layout: Layout, status: Floats, unit: Ints, period: Ints
+) -> Floats | None:
+    """Return the status of these cells, if the formula needs no row to tell it.
 
     It does not, if each column in it belongs to the unit or to the period, or is event time.
     """
-    unit, period = np.nonzero(layout.row < 0)
-    sources, n = scope.sources(term.factors), len(status)
+    sources, n, time = scope.sources(term.factors), len(status), layout.time
     if not len(unit) or (len(sources) < 2 and all(map(is_column, term.factors))):
-        return
+        return None
     columns: dict[Hashable, pd.Series] = {}
     for source in dict.fromkeys([*sources, layout.names[1]]):
-        if (longer_column := _extended(scope, source, unit, period)) is None:
-            return
+        if (longer_column := _extended(scope, time, source, unit, period)) is None:
+            return None
         columns[source] = longer_column
-    time = layout.time
     longer = replace(time, codes=np.r_[time.codes, period])
     table = Table(pd.DataFrame(columns), scope.table.loose)
     wider = Scope(table, scope.context, np.r_[layout.unit, unit], longer)
@@ -109,17 +135,20 @@ def fill_absent(scope: Scope, term: Term, layout: Layout, status: Floats, known:
             warnings.simplefilter("ignore", PanelWarning)  # the rows have had these already
             found = read_treatment(wider, term, layout)[0]
     except PanelError:
-        return
-    if np.array_equal(found[:n], status, equal_nan=True):
-        known[unit, period] = np.nan_to_num(found[n:], nan=-1)
+        return None
+    return found[n:] if np.array_equal(found[:n], status, equal_nan=True) else None
 
 
-def _extended(scope: Scope, source: Hashable, unit: Ints, period: Ints) -> pd.Series | None:
+def _extended(
+    scope: Scope, time: Periods, source: Hashable, unit: Ints, period: Ints
+) -> pd.Series | None:
     """Append a column's values in these cells, if its other rows imply them."""
-    values, time, n = scope.table.quantity(source), scope.time, len(scope.unit)
-    keys = [(time.codes, period), (scope.unit, unit)]
-    # A date that only the treated have is the unit's, even if all of them share it.
-    for key, wanted in keys[::-1] if values.hasnans else keys:
+    values, n = scope.table.quantity(source), len(scope.unit)
+    keys = [(scope.unit, unit)]
+    if period.max() <= time.codes.max():
+        # A date that only the treated have is the unit's, even if all of them share it.
+        keys.insert(values.hasnans, (time.codes, period))
+    for key, wanted in keys:
         if (row := _by(values, key)) is not None:
             return values.take(np.r_[:n, row[wanted]]).reset_index(drop=True)
     if (numbers := scope.column(str(source))).dtype.kind in "iuf":

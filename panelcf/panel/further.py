@@ -78,9 +78,9 @@ def _refuse_within_cells(block: Block, layout: Layout, complete: Bools) -> None:
         term = "an interaction" if block.slopes.size else f'"+ {dummies}"'
         raise PanelError(
             f'"{block.text}" after "|" differs between the rows of one unit and period, such as '
-            f'{cell}. Put it among the covariates, as {term} before "|". Or, for a column with few '
+            f'{cell}. Put it among the covariates, as {term} before "|". Or, if it has few '
             f"values, make it part of the unit, as in index=[[{listed(layout.unit_columns, 9)}, "
-            f'"sex"], {quoted(layout.names[1])}].'
+            f"{listed(block.labels, 9)}], {quoted(layout.names[1])}]."
         )
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panelcf._text import listed
-from panelcf._types import Floats, Ints
+from panelcf._text import listed, plain
+from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
 from panelcf.panel import further
 from panelcf.panel.build import Source, as_table
@@ -29,6 +29,7 @@ class NewRows:
     Attributes
     ----------
     index : (m,) Index
+    incomplete : (m,) bool
     unit, period : (n + m,)
         Places in the source's panel, or -1 if missing.
     x : (p, n + m)
@@ -37,6 +38,7 @@ class NewRows:
     """
 
     index: pd.Index
+    incomplete: Bools
     unit: Ints
     period: Ints
     x: Floats
@@ -53,20 +55,19 @@ def read_new(source: Source, data: object) -> NewRows:
 
     context, n = source.borrowed.variables(), len(old.frame)
     terms = [*parts.covariates, *(term for effect in parts.effects for term in effect.slopes)]
-    plain = Scope(old, context, layout.unit, layout.time)
-    needed = [time, *plain.sources(factor for term in terms for factor in term.factors)]
+    usual = Scope(old, context, layout.unit, layout.time)
+    needed = [time, *usual.sources(factor for term in terms for factor in term.factors)]
     needed += [old.label(name) for effect in parts.effects for name in effect.groups]
-    frame = pd.DataFrame({label: _stacked(old, new, label) for label in dict.fromkeys(needed)})
-    frame.attrs = old.frame.attrs
+    stacked = {label: _stacked(old, new, label) for label in dict.fromkeys(needed)}
+    frame = pd.DataFrame({label: values for label, (values, _) in stacked.items()})
+    frame.index, frame.attrs = pd.Index([*range(-n, 0), *new.frame.index]), old.frame.attrs
     # A new row takes its lags from the new rows.
     apart = np.append(layout.unit, np.where(unit < 0, -1, unit + len(layout.units)))
     clock = replace(layout.time, codes=np.append(layout.time.codes, period))
     scope = Scope(Table(frame, old.loose), context, apart, clock, n)
 
-    x, before = (
-        design(scope, parts.covariates, len(frame))[0],
-        design(plain, parts.covariates, n)[0],
-    )
+    x, lacking = design(scope, parts.covariates, len(frame))
+    before = design(usual, parts.covariates, n)[0]
     if extra := x.keys() ^ before.keys():
         raise PanelError(f"The new rows have a category that the fit lacks: see {listed(extra)}.")
     for name, values in before.items():
@@ -77,12 +78,22 @@ def read_new(source: Source, data: object) -> NewRows:
             )
     blocks = further.evaluate(scope, parts.effects, clock, len(frame))
     values = np.array([x[name] for name in panel.names.covariates]).reshape(len(x), len(frame))
-    return NewRows(new.frame.index, np.append(layout.unit, unit), clock.codes, values, blocks)
+    masks = [*lacking.values(), *(mask for block in blocks for mask in block.missing.values())]
+    holes = [
+        unit < 0,
+        period < 0,
+        *(mask[n:] for mask in masks),
+        *(one for _, one in stacked.values()),
+    ]
+    places = np.append(layout.unit, unit), clock.codes
+    return NewRows(new.frame.index, np.any(holes, axis=0), *places, values, blocks)
 
 
 def _places(codes: Ints, labels: pd.Index, known: pd.Index) -> Ints:
     """Return where each row's label stands among those known, or -1 if it has none."""
     places = known.get_indexer(labels)
+    if (places < 0).any() and (written := known.map(plain)).is_unique:  # a file keeps dates as text
+        places = written.get_indexer(labels.map(plain))
     if (places < 0).any():
         raise PanelError(
             f'The data of the fit have no "{known.name}" of {listed(labels[places < 0])}. Only its '
@@ -91,7 +102,8 @@ def _places(codes: Ints, labels: pd.Index, known: pd.Index) -> Ints:
     return np.append(places, -1)[codes]
 
 
-def _stacked(old: Table, new: Table, label: Hashable) -> pd.Series:
+def _stacked(old: Table, new: Table, label: Hashable) -> tuple[pd.Series, Bools]:
+    """Return a column of both tables in the old one's type, and the new rows that lack it."""
     first, second = old.column(label), new.column(label)
     if isinstance(first.dtype, pd.CategoricalDtype):
         if (unseen := second.notna() & ~second.isin(first.cat.categories)).any():
@@ -100,6 +112,16 @@ def _stacked(old: Table, new: Table, label: Hashable) -> pd.Series:
                 f"{listed(second[unseen].unique())}."
             )
         second = second.astype(object).astype(first.dtype)
-    elif first.dtype.kind in "iuf":
+    elif first.dtype.kind in "iufb":
         second = new.quantity(label)
-    return pd.concat([first, second], ignore_index=True)
+    holes = np.zeros(len(second), dtype=bool)
+    if first.dtype.kind in "iub" and second.dtype.kind in "iufb" and not first.hasnans:
+        filled = second.mask(second.isna(), first.iloc[0] * 1)
+        if (filled.astype(float) % 1 == 0).all() and (
+            first.dtype.kind != "b" or filled.isin([0, 1]).all()
+        ):
+            holes, second = (
+                second.isna().to_numpy(),
+                filled.astype(bool if first.dtype.kind == "b" else np.int64),
+            )
+    return pd.concat([first, second], ignore_index=True), holes

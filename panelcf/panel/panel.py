@@ -76,6 +76,8 @@ class Panel:
         Event times, or ``NO_EVENT``.
     adoption : (N,)
         The position of each unit's first treated period in the data as given, or -1.
+    upcoming : (N,)
+        The position of an onset that the formula puts shortly after the last period, or -1.
     cluster : (N,)
         Codes, not necessarily consecutive.
     crossing : (c, N, T)
@@ -95,6 +97,7 @@ class Panel:
     onset: Ints
     exit: Ints
     adoption: Ints
+    upcoming: Ints
     cluster: Ints
     crossing: Ints
     fit_weight: Floats | None
@@ -149,6 +152,7 @@ class Panel:
             clock=self.clock[periods],
             observed=cut(cells),
             adoption=self.adoption[units],
+            upcoming=self.upcoming[units],
             cluster=self.cluster[units],
             **changes,
         )
@@ -160,13 +164,22 @@ class Panel:
 
     def before_onset(self, periods: int) -> Bools:
         """Return the observed cells in the last so many periods before an onset."""
-        return self.observed & (self.onset > -periods) & (self.onset <= 0)
+        soon = (
+            np.where(self.upcoming < 0, np.inf, self.upcoming)[:, None] - self.position <= periods
+        )
+        return self.observed & ((self.onset > -periods) & (self.onset <= 0) | soon & ~self.treated)
 
     def count(self, cells: Bools) -> int:
         """Return the number of observations in these observed cells."""
         if self.respondents is None:
             return int(np.count_nonzero(cells))
         return int(np.diff(self.respondents.start)[self.row[cells]].sum())
+
+    def count_fitted(self, cells: Bools) -> int:
+        """Like `count`, without the rows of a cross-section that have no weight in the fit."""
+        if (rows := self.respondents) is None:
+            return self.count(cells)
+        return int(np.count_nonzero(rows.share[rows.members(self.row[cells])[0]]))
 
     def observations(self, cells: Bools) -> Observations:
         """Return the input's rows in these observed cells."""

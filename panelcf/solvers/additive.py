@@ -108,6 +108,8 @@ class Additive:
         The root of the scatter of those covariates and the outcome; no rows without a scatter.
     moments : (k,)
         What the scatter adds to their cross products with the outcome.
+    relations : list of ((p,), float)
+        The combinations of the covariates that the effects span, each with its tolerance.
     blind : (p,)
         A generic change of the slopes that the fitted cells cannot see; zero if there is none.
     unidentified : (N, T) bool or None
@@ -140,6 +142,7 @@ class Additive:
         self.inside = root[:, [*self.kept, -1]]
         self.moments = root[:, -1] @ self.inside[:, :-1]
         self.within = within if len(self.kept) == len(x) else within[self.kept]
+        self.relations: list[tuple[Floats, float]] = []
         self.profile, self.blind = profile[self.kept], np.zeros(len(x))
         for j in np.setdiff1d(np.arange(len(x)), self.kept) if len(self.kept) < len(x) else ():
             self._probe(j, within[j], length[j], root[:, j] @ self.inside[:, :-1])
@@ -152,13 +155,15 @@ class Additive:
             rest = scatter.x[j] - slopes @ scatter.x[self.kept]
             gap += np.sqrt(scatter.by_cell(rest**2, np.ones_like(gap)))
         typical = length / np.sqrt(self.weight.sum())
-        broken = (gap > 1e3 * _COLLINEAR * typical + 1e-9 * np.abs(column).max()) & (
-            self.weight == 0
+        relation, most = (
+            np.zeros(len(self.blind)),
+            1e3 * _COLLINEAR * typical + 1e-9 * np.abs(column).max(),
         )
+        relation[j], relation[self.kept] = 1, -slopes
+        self.relations.append((relation, float(most)))
+        broken = (gap > most) & (self.weight == 0)
         self.unidentified = broken if self.unidentified is None else self.unidentified | broken
-        mix = np.sqrt(j + np.pi)  # irrational, so that two dependencies cannot cancel
-        self.blind[j] += mix
-        self.blind[self.kept] -= mix * slopes
+        self.blind += np.sqrt(j + np.pi) * relation  # irrational, so that no two can cancel
 
     def slopes(self, rhs: Floats, moments: Floats | float = 0.0) -> Floats:
         """Return the slopes on the kept covariates; ``rhs = weight * z`` gives those of ``z``.

@@ -12,13 +12,13 @@ from scipy.linalg import lapack
 from panelcf._types import Floats
 from panelcf.solvers.newton import Point, System, newton_system
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-12, 1e12
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-12, 1e12
 # A step is only evidence of convergence when damping did not hold it back.
-_UNDAMPED = 1e-7
-_ROUNDING = 1e-5
-_FLAT = 1e-9
-_REUSES = 6
-_PATIENCE = 15
+UNDAMPED = 1e-7
+ROUNDING = 1e-5
+FLAT = 1e-9
+REUSES = 6
+PATIENCE = 15
 
 
 def descend(point: Point, tol: float) -> Iterator[tuple[Point, bool, bool]]:
@@ -26,9 +26,9 @@ def descend(point: Point, tol: float) -> Iterator[tuple[Point, bool, bool]]:
 
     With it come whether it has converged, and whether the minimum is known to be isolated.
     """
-    damping, last_move, stalled = _FIRST_DAMPING, np.inf, 0
+    damping, last_move, stalled = FIRST_DAMPING, np.inf, 0
     point = point.balanced()
-    while stalled < _PATIENCE:
+    while stalled < PATIENCE:
         system, anchor = newton_system(point), point
         descent = point.descent() * system.scale
         while True:
@@ -38,7 +38,7 @@ def descend(point: Point, tol: float) -> Iterator[tuple[Point, bool, bool]]:
                 if trial.value <= point.value + _noise(point):
                     break
             damping *= 5
-            if damping > _MOST_DAMPING:
+            if damping > MOST_DAMPING:
                 return
         expected = step @ (descent + damping * step)
         gain = (point.value - trial.value + _noise(point)) / (expected + _noise(point))
@@ -46,15 +46,15 @@ def descend(point: Point, tol: float) -> Iterator[tuple[Point, bool, bool]]:
 
         stalled = 0 if point.value < anchor.value - _noise(anchor) else stalled + 1
         converged = firm = False
-        if move <= max(tol, _ROUNDING):
+        if move <= max(tol, ROUNDING):
             # The curvature must exceed the damping, and what the steps since can have changed.
-            margin = max(damping, point.distance(anchor) / 10, _FLAT)
+            margin = max(damping, point.distance(anchor) / 10, FLAT)
             firm = system.factor(-margin) is not None
-            if firm or damping <= _UNDAMPED:
+            if firm or damping <= UNDAMPED:
                 # Newton steps shrink fast, so tiny ones that stop shrinking are rounding error.
                 converged, last_move = move <= tol or move >= last_move / 2, move
         damping *= 0.02 if gain > 0.9 else 0.3 if gain > 0.5 else 1 if gain > 0.2 else 3
-        damping = max(damping, _LEAST_DAMPING)
+        damping = max(damping, LEAST_DAMPING)
         if not (converged or point.grid.penalised):
             point = point.balanced()
         yield point, converged, firm
@@ -66,7 +66,7 @@ def _reuse(
     """Follow a Newton step with L-BFGS steps; return the point and the size of the last move."""
     pairs: list[tuple[Floats, Floats, float]] = []
     move = point.distance(before)
-    for _ in range(_REUSES):
+    for _ in range(REUSES):
         if move <= tol:
             break
         earlier, descent = descent, point.descent() * system.scale
@@ -107,10 +107,10 @@ def _noise(point: Point) -> float:
 def flat_direction(point: Point) -> Floats | None:
     """Return a generic step along which the objective is flat, if there is one."""
     system = newton_system(point)
-    if system.factor(-_FLAT) is not None:
+    if system.factor(-FLAT) is not None:
         return None
     curvatures, directions = np.linalg.eigh(system.hessian)
-    flat = directions[:, np.abs(curvatures) <= _FLAT]
+    flat = directions[:, np.abs(curvatures) <= FLAT]
     if not flat.size:
         return None
     direction: Floats = flat @ np.sqrt(np.pi + np.arange(flat.shape[1])) * system.scale

@@ -27,13 +27,13 @@ LADDER = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 
 TUNED = (0.3, 0.1)
 
 # A search whose leverage passes this has run away; finishing it would only confirm that.
-_RUNAWAY = 30 * LEVERAGE_LIMIT
+RUNAWAY = 30 * LEVERAGE_LIMIT
 # So has one in which some period would have this leverage for a unit, even a period that the unit
 # lacks: its loadings are then set by rounding error.
-_SINGULAR = 1e6
+SINGULAR = 1e6
 _MOST_FACTORS = 5
-_EM_STEPS = 10
-_NEWTON_STEPS = 500
+EM_STEPS = 10
+NEWTON_STEPS = 500
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,9 @@ def _climb(search: "_Search", sample: Resample) -> Shared:
     """Return the fit at the lowest acceptable rung."""
     noise = _noise(sample)
     for rung, share in enumerate(LADDER):
-        shared, mean_leverage = search.run(share * noise, _RUNAWAY)
+        shared, mean_leverage = search.run(share * noise, RUNAWAY)
         # A user who cut the iterations short asked for an unconverged fit, not for a penalty.
-        cut_short = shared.iterations == search.stopping.max_iter < _NEWTON_STEPS
+        cut_short = shared.iterations == search.stopping.max_iter < NEWTON_STEPS
         if (shared.converged or cut_short) and mean_leverage <= LEVERAGE_LIMIT:
             return replace(shared, rung=rung)
     return replace(shared, rung=len(LADDER) - 1)
@@ -182,7 +182,7 @@ class _Search:
             column_penalty=penalty * self.grid.column_penalty,
         )
         point, converged, firm, steps = Point(grid, *self.start), False, False, 0
-        limit = min(self.stopping.max_iter, _NEWTON_STEPS)
+        limit = min(self.stopping.max_iter, NEWTON_STEPS)
         for point, converged, firm in islice(descend(point, self.stopping.tol), limit):  # noqa: B007, B020
             steps += 1
             if converged or (self._leverage(point, penalty) > give_up):
@@ -224,7 +224,7 @@ class _Search:
             own = rows.leverage(slice(rows.first_factor, None)) / (1 + trends)
             own += rows.leverage(slice(constant))
         mean = float(np.vdot(own, shares))
-        return max(mean, 2 * _RUNAWAY) if own.max(initial=0) > _SINGULAR else mean
+        return max(mean, 2 * RUNAWAY) if own.max(initial=0) > SINGULAR else mean
 
     def _arbitrary(self, point: Point, firm: bool) -> bool:
         """Whether an unpenalised imputed value can change while no fitted value does."""
@@ -252,7 +252,7 @@ def _expectation_maximisation(sample: Resample, r: int) -> tuple[Floats, Floats]
     root, share = np.sqrt(sample.counts)[:, None], np.minimum(sample.cell_weight, 1)
     leading = Spectrum(root * share * sample.residual, lambda values: values[:r])
     low_rank, factors = leading.left @ leading.right.T / root, leading.right
-    for _ in range(_EM_STEPS - 1):
+    for _ in range(EM_STEPS - 1):
         filled = sample.y - low_rank
         filled -= sample.additive.explain(filled)
         filled *= share

@@ -41,7 +41,7 @@ class RowRegressions:
         self._jitter *= _JITTER / t
         floor = self._jitter + _FLOOR
         floor[self.first_factor :] += penalty
-        self.root = _inverse_root(gram, floor)
+        self.root = inverse_root(gram, floor)
 
     def coefficients(self, z: Floats) -> Floats:
         """Return the (k, N) coefficients for the (N, T) grid ``z``."""
@@ -73,7 +73,7 @@ class RowRegressions:
         return variances
 
 
-def _inverse_root(gram: Floats, diagonal: Floats) -> Floats:
+def inverse_root(gram: Floats, diagonal: Floats) -> Floats:
     """Invert the Cholesky factors of (k, k, N) matrices with (k, N) added to their diagonals.
 
     It is Gaussian elimination in place: each column of the result takes over the one just cleared.

@@ -88,6 +88,16 @@ def test_they_are_no_part_of_a_carryover_test():
     assert abs(res.carryover_test(3).estimate) < 0.3
 
 
+@pytest.mark.parametrize("term", ["I(time >= start)", "I(relative >= 0)"])
+def test_an_onset_just_after_the_data_is_anticipated_too(term):
+    data = make_panel(factors=0)
+    data["start"] = np.array([2008, 2014, 2015, 2016, np.nan])[data["unit"] % 5]
+    data = data.eval("relative = time - start")
+    res = quietly(fit, data, f"y ~ {term} + x1 + x2", anticipation=2)
+    effect = least_squares(two_way_design(data), data["y"], ~(data["relative"] >= -2))
+    assert res.att == pytest.approx(effect[data["relative"] >= 0].mean())
+
+
 def test_the_tables_and_plots_show_them():
     res = fit(make_panel(), anticipation=2, nboots=50)
     assert "periods -1 to 0 are of anticipation" in " ".join(str(res.dynamic()).split())

@@ -194,11 +194,30 @@ def test_every_row_is_kept_or_accounted_for():
     assert res.att == pytest.approx(survey(data.drop(res.dropped.index), weights="w").att)
 
 
-def test_a_category_that_only_treated_rows_have_is_not_imputed():
+@pytest.mark.parametrize("options", [{}, {"fit_weights": "usual"}])
+def test_only_the_rows_with_a_category_of_their_own_are_not_imputed(options):
     data = make_survey(sizes=(4, 6))
-    cell = data.index[(data["unit"] == 0) & (data["time"] == 2008)]
-    data["odd"] = pd.Series([1.0, -1.0], cell[:2]).reindex(data.index, fill_value=0)
-    assert set(survey(data, "y ~ d + odd").dropped.index) == set(cell)
+    odd = (data["d"] == 1) & ~data.duplicated(INDEX)
+    data = data.assign(kind=np.where(odd, "odd", "usual"), y=data["y"] + 9 * odd, usual=1 - odd)
+    res = survey(data, "y ~ d + x1 + kind", **options)
+    assert res.dropped.index.equals(data.index[odd])
+    assert set(res.dropped["reason"]) == {"counterfactual is not identified"}
+    assert res.att == pytest.approx(survey(data[~odd], "y ~ d + x1").att)
+
+
+def test_rows_without_weight_in_the_fit_are_no_degrees_of_freedom():
+    data = make_survey(sizes=(4, 6))
+    first = ~data.duplicated(INDEX)
+    res = survey(data.assign(w=1 - first), fit_weights="w")
+    assert res.df_resid == survey(data[~first]).df_resid
+
+
+def test_the_conformal_test_is_about_the_weighted_average():
+    data = make_survey(10, 30, factors=0, treated=0, sizes=(20, 30))
+    data["d"] = 1 * ((data["unit"] < 3) & (data["time"] >= 2027))
+    data = data.assign(y=data["y"] + 10 * data["d"] * data["sex"], v=data["sex"] + 0.01)
+    test = quietly(survey(data, agg_weights="v").conformal_test)
+    assert test.conf_int()[0] < test.estimate < test.conf_int()[1] < test.estimate + 2
 
 
 def test_every_plot_and_the_report(tmp_path):

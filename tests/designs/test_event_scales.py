@@ -92,6 +92,9 @@ def test_a_subgroup_is_predicted_with_the_periods_hidden_for_all():
     together = quietly(res.diagnose, where=chosen, pretrend_periods=3)
     assert together.tests["pretrend"].f_pvalue == tested.f_pvalue
     assert "Subgroup" in str(together)
+    assert "subgroup of 420 rows" in " ".join(
+        str(panelcf.compare([res], diagnostics={"where": chosen})).split()
+    )
     for test in (res.placebo_test, res.carryover_test, res.pretrend_test):
         with pytest.raises(PanelError, match="that where selects"):
             test(where=data["unit"] > 80)

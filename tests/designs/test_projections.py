@@ -89,6 +89,11 @@ def test_the_ways_to_name_the_terms(data, res):
     assert res.effects(project="onset").params["onset"] == pytest.approx(slope)
 
 
+def test_a_series_never_replaces_the_column_that_it_came_from(data, res):
+    right = res.effects(project="I(dose**2) + dose").params
+    np.testing.assert_allclose(res.effects(project=[data["dose"] ** 2, "dose"]).params, right)
+
+
 def test_what_it_leaves_out_is_said(data):
     data = data.assign(holed=data["dose"].mask(data["unit"] == 0), twice=2 * data["dose"])
     res = fit(data, nboots=50)

@@ -90,6 +90,18 @@ def test_predict_says_what_it_cannot_do(data):
         fit(data, "y ~ d + I(x1 - x1.mean())").predict(new)
 
 
+def test_predict_reads_new_columns_as_the_old_ones(data, tmp_path):
+    data = data.assign(
+        n=data.index % 5, flag=data["w"] > 1, time=data["time"].map("{}-01-01".format)
+    )
+    data.to_csv(tmp_path / "panel.csv", index=False)
+    res = fit(tmp_path / "panel.csv", "y ~ d + kind + C(n) + flag")
+    new = data[:3].assign(kind=["a", None, "c"], n=[0.0, 1, np.nan], flag=lambda d: d["flag"] * 1)
+    with pytest.warns(DroppedDataWarning, match="Missing values: 2 rows"):
+        found = res.predict(new.assign(time=pd.to_datetime(new["time"])))
+    np.testing.assert_allclose(found, [res.fittedvalues[0], np.nan, np.nan])
+
+
 def test_f_test(data, res):
     test = res.f_test("x1 = 1, x2 = -0.5")
     assert test.pvalue == res.wald_test("x1 = 1, x2 = -0.5").pvalue

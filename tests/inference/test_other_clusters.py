@@ -118,6 +118,14 @@ def test_a_two_way_covariance_is_always_one():
     assert np.isfinite(quietly(res.sensitivity, bounds=[0], periods=1).ci_low).all()
 
 
+def test_a_two_way_error_that_is_too_small_is_flagged():
+    data = make_panel(60, factors=0).eval("d = 1 * ((unit < 30) & (time > 2009))")
+    res = quietly(fit, data, cluster="unit + time", vartype="analytic", use_t=False)
+    with pytest.warns(InferenceWarning, match="well below a one-way one"):
+        res.pretrend_test(3)
+    assert fit(data, cluster="unit + time").att == pytest.approx(res.att)
+
+
 def test_a_way_that_the_other_nests_adds_nothing():
     data = make_panel(60)
     both, larger = (fit(data, cluster=c, vartype="analytic") for c in (["unit", "pair"], "pair"))

@@ -168,7 +168,7 @@ def test_the_log_of_zero():
         ({"weights": "w", "fit_weights": "w"}, "not both"),
         ({"weights": DATA["w"]}, "name of one column"),
         ({"weights": "x1"}, "negative in"),
-        ({"cluster": "time"}, "must nest units"),
+        ({"cluster": "time", "se": True}, "must nest units"),
         ({"force": "twoway"}, 'Did you mean "two-way"'),
         ({"alpha": 0.95}, "below 0.5"),
         ({"nboots": 1}, "at least 2"),

@@ -1,0 +1,5 @@
+"""Many resamples of a two-way factor model at once.
+
+One draw is so small that its time goes on calls and not on arithmetic. These modules take the steps
+of `newton` and `descent` for a block of draws together, and leave any unusual draw to those.
+"""
