@@ -4,7 +4,7 @@
 
 There are 40 never-treated units and 20 periods, the last 6 treated, with a constant effect of 1.
 Errors are AR(1) with correlation 0.5 and variance 1. For every method but fe, the outcome also has
-one factor, on which treated units load 0.5 more on average, and only the default is tried.
+one factor, on which treated units load 0.5 more on average, and there are fewer variance types.
 """
 
 import argparse
@@ -29,7 +29,8 @@ def covers(method, n_treated, seed):
     options = {"fe": {}, "mc": {"lam": lam}}.get(method, {"r": 1})
     hits = dict.fromkeys(VARTYPES, np.nan)
     for vartype in VARTYPES:
-        if vartype != "auto" and (method != "fe" or (n_treated == 1 and vartype != "parametric")):
+        tried = {"fe": VARTYPES, "mc": ("auto",)}.get(method, ("auto", "analytic"))
+        if vartype not in tried or (n_treated == 1 and vartype not in ("auto", "parametric")):
             continue
         draws = {} if vartype in ("jackknife", "analytic") else {"nboots": 100}
         inference = {"vartype": vartype, "seed": seed, "n_jobs": 1, **draws}

@@ -1,7 +1,7 @@
 """How often the default 5% tests reject when real outcomes are given a fake treatment.
 
     python benchmarks/real_size.py FOLDER [--samples 500] [--method fe] [--treated 1 5 10]
-                                   [--draws 1000 1000] [--diagnostics] [--jobs 2]
+                                   [--draws 1000 1000] [--vartype auto] [--diagnostics] [--jobs 2]
 
 Units drawn at random are treated from random dates in the second half of the panel. The last row
 deals the real castle-doctrine laws to other states, and weights by population. Each cell of the
@@ -74,6 +74,7 @@ def main():
     parser.add_argument("--method", default="fe")
     parser.add_argument("--treated", type=int, nargs="+", default=[1, 2, 3, 5, 10])
     parser.add_argument("--draws", type=int, nargs=2, default=[1000, 1000])
+    parser.add_argument("--vartype", default="auto")
     parser.add_argument("--diagnostics", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
@@ -81,6 +82,7 @@ def main():
 
     def study(function, y, treated):
         options = {"method": given.method, "nboots": given.draws[treated >= 5]}
+        options["vartype"] = given.vartype
         return each(delayed(function)(fake_laws(y, treated, seed), **options) for seed in seeds)
 
     outcomes = {label: grid(given.folder, label) for label in OUTCOMES}

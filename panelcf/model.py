@@ -105,7 +105,7 @@ def fect(
     vartype : {"auto", "bootstrap", "jackknife", "analytic", "parametric", "bjs"}
         ``"auto"`` is the bootstrap, or with under five treated units the placebo errors of
         ``"parametric"``; naming ``cluster`` or ``ci_method`` keeps the bootstrap. ``"analytic"``
-        and ``"bjs"``, the variance of Stata's did_imputation, are for "fe".
+        is for "fe", "ife" and "gsynth", and ``"bjs"``, as in Stata's did_imputation, for "fe".
     cluster : str or [str, str], optional
         A column that nests units; by default the unit. ``"analytic"`` and ``"bjs"`` also take one
         that units move between, and ``"analytic"`` takes two, as a list or as ``"state + year"``.

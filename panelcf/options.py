@@ -11,6 +11,7 @@ import numpy as np
 
 from panelcf._arguments import choice, flag, number, whole, window
 from panelcf._parallel import Execution
+from panelcf._text import listed
 from panelcf.errors import PanelError, UnknownOption, warn
 from panelcf.inference.spread import ANALYTIC
 from panelcf.solvers.estimator import Settings, Stopping
@@ -194,10 +195,11 @@ def _variance(method: str, given: Mapping[str, Any]) -> Variance:
         if draws != DEFAULT_NBOOTS:
             warn(f"nboots={draws} has no effect with se=False.")
         return Variance(None, draws, level, interval, use_t)
-    if kind in ANALYTIC and not METHODS[method].linear:
+    able = [name for name, one in METHODS.items() if (one.linear if kind == "bjs" else one.smooth)]
+    if kind in ANALYTIC and method not in able:
         raise PanelError(
-            f'vartype="{kind}" is for method="fe" only. With "{method}" use "bootstrap", '
-            '"jackknife" or "parametric".'
+            f'vartype="{kind}" is for method={listed(able, 9)} only. With "{method}" use '
+            '"bootstrap", "jackknife" or "parametric".'
         )
     drawn = kind in _DRAWN
     if (not drawn and interval != "normal") or (kind, interval) == ("parametric", "bca"):

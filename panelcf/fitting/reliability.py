@@ -183,6 +183,15 @@ def about_inference(fit: Fit, estimate: Estimates, what: str = "the ATT") -> Ite
             f"{fit.shrunk} shrinks the factors, and so leaves some of their confounding in {what}. "
             "The interval does not allow for that bias."
         )
+    if variance.vartype == "analytic" and fit.solution.rank:
+        flat = np.isnan(estimate.spread.se[0]) and not thin(fit, estimate)[0]
+        if flat or fit.solution.rung:
+            yield Note(
+                "The fit is poorly pinned down, and a derivative at one minimum cannot see its "
+                f"rivals, so the analytic standard error of {what} is "
+                f"{'missing' if flat else 'likely to be too small'}. Use the bootstrap.",
+                InferenceWarning,
+            )
     if tally.penalised:
         yield Note(
             f"{tally.penalised:,} of {tally.total:,} draws for {what} needed a ridge penalty."

@@ -52,7 +52,7 @@ def refuse_crossing(source: Source, vartype: str | None) -> None:
     takers = ANALYTIC if len(source.panel.crossing) == 1 else ("analytic",)
     if source.unnested and vartype not in (None, *takers):
         raise PanelError(
-            f'{source.unnested}. Only vartype="analytic", with method="fe", takes two-way clusters '
+            f'{source.unnested}. Only vartype="analytic" takes two-way clusters '
             'and those that units move between; "bjs" takes the latter. Resampling takes whole '
             "units."
         )

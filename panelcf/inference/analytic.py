@@ -1,7 +1,7 @@
-"""The clustered influence function of FEct, first stage included.
+"""The clustered influence function of FEct, IFEct and gsynth, first stage included.
 
-As it stands it is the variance of Gardner (2022). Taking each cohort's mean effect in each period
-as given makes it that of Borusyak, Jaravel and Spiess (2024).
+For FEct it is the variance of Gardner (2022). Taking each cohort's mean effect in each period as
+given makes it that of Borusyak, Jaravel and Spiess (2024).
 """
 
 from collections.abc import Sequence
@@ -11,23 +11,18 @@ import numpy as np
 from panelcf._types import Floats, Ints
 from panelcf.inference.averages import Linear
 from panelcf.inference.clustering import by_cluster, cluster_at
+from panelcf.inference.first_stage import FirstStage
 from panelcf.inference.projection import Estimand
 from panelcf.inference.spread import Tally
 from panelcf.solvers.estimator import Solution
 from panelcf.solvers.problem import Problem
 
-# A unit with so little weight still fits its own effects, and has no say in the shared ones.
-_NO_SAY = 1e-8
-
 
 class Analytic:
     """Each cluster's influence, for each of the ``ways`` of clustering in turn.
 
-    A weighted sum of predictions ``sum a_it yhat_it`` equals ``sum v_it y_it`` over the fitted
-    cells, where ``v`` is the weight times the fit to ``a / weight``. So a cluster moves an
-    average through its own effects, and through ``v`` times its residuals.
-
-    ``cohorts`` has a code for each (N, T) cell, if mean effects within those are taken as given.
+    A cluster moves an estimate through its own effects, and through what its residuals do to the
+    fit. ``cohorts`` has a code for each (N, T) cell, if the mean effects in those are given.
     """
 
     tally = Tally()
@@ -46,30 +41,20 @@ class Analytic:
     def _by_cluster(self, grid: Floats) -> Floats:
         return np.concatenate([by_cluster(cluster, grid, size) for cluster, size in self.ways])
 
-    def _scores(self, weight: Floats, slopes: Floats) -> Floats | float:
-        """Return what each cell's rows add to the moment of this combination of the covariates."""
-        if (scatter := self.problem.scatter) is None:
-            return 0.0
-        residual = (scatter.y - self.solution.slopes @ scatter.x) * self.problem.scale
-        return scatter.by_cell(slopes @ scatter.x * residual, weight)
-
     def slopes(self) -> Floats:
         """Return the (clusters, p) influence on the slopes."""
         problem = self.problem
-        weight, pull = problem.weight, problem.weight * self.effect
-        sums = np.empty((len(problem.x), sum(size for _, size in self.ways)))
-        for row, x, which in zip(sums, problem.x, np.eye(len(problem.x)), strict=True):
-            row[:] = self._by_cluster(x * pull + self._scores(weight, which))
-        influence: Floats = (problem.whitening @ sums).T / weight.sum()
+        influence = np.empty((sum(size for _, size in self.ways), len(problem.x)))
+        if len(problem.x):
+            first, nothing = FirstStage(problem, self.solution, self.effect), 0 * problem.y
+            for column, row in zip(influence.T, problem.whitening, strict=True):
+                column[:] = self._by_cluster(first.of(nothing, row))
         return influence
 
     def replicate(self, averages: Sequence[Estimand]) -> list[Floats]:
         """Return the (clusters, G) influence on each set of estimates."""
-        problem, weight = self.problem, self.problem.weight
-        if problem.donors is not None:
-            weight = weight * np.where(problem.donors, 1, _NO_SAY)[:, None]
-        additive, pull = problem.regression(weight), weight * self.effect
-        slopes, (n, t) = problem.user_slopes(self.solution.slopes), weight.shape
+        problem, first = self.problem, FirstStage(self.problem, self.solution, self.effect)
+        slopes, (n, t) = problem.user_slopes(self.solution.slopes), problem.y.shape
 
         def influence(linear: Linear) -> Floats:
             cell = linear.unit * t + linear.period
@@ -77,10 +62,7 @@ class Analytic:
             grids = (np.bincount(cell, one, n * t).reshape(n, t) for one in (linear.load, own))
             load, own = (grid.astype(float, copy=False) for grid in grids)
             moments = 0.0 if problem.scatter is None else linear.on_slopes @ problem.whitening
-            own = own - additive.fitted(load, moments) * pull
-            if problem.scatter is not None:
-                own -= self._scores(weight, additive.slopes(load, moments))
-            return self._by_cluster(own)
+            return self._by_cluster(own - first.of(load, moments))
 
         return [
             np.column_stack([influence(linear) for linear in one.linearise(self.effect, slopes)])

@@ -27,7 +27,9 @@ class Method:
     donors_only : bool
         Whether never-treated units alone estimate what units have in common.
     linear : bool
-        Whether it is least squares on known columns, which has an analytic variance.
+        Whether it is least squares on known columns.
+    smooth : bool
+        Whether its fit has a derivative, and so an analytic variance.
     obstacle : function
         Says what about a problem it cannot take, or returns "".
     untuned : Estimator, optional
@@ -44,6 +46,7 @@ class Method:
     min_t0: int = 5
     donors_only: bool = False
     linear: bool = False
+    smooth: bool = False
     obstacle: Callable[[Problem], str] = _no_obstacle
     untuned: Estimator | None = None
     prior: float = 1.0
@@ -56,11 +59,11 @@ class Method:
 
 
 METHODS = {
-    "fe": Method("FEct", fe.candidates, min_t0=1, linear=True),
-    "ife": Method("IFEct", ife.candidates, ("r", "ridge"), prior=0.25),
+    "fe": Method("FEct", fe.candidates, min_t0=1, linear=True, smooth=True),
+    "ife": Method("IFEct", ife.candidates, ("r", "ridge"), smooth=True, prior=0.25),
     "mc": Method("MC", mc.candidates, ("lam",)),
     "both": Method("IFEct or MC", ("ife", "mc"), ("r", "lam", "ridge")),
-    "gsynth": Method("gsynth", ife.candidates, ("r", "ridge"), donors_only=True),
+    "gsynth": Method("gsynth", ife.candidates, ("r", "ridge"), donors_only=True, smooth=True),
     "sdid": Method("SDID", sdid.candidates, min_t0=1, donors_only=True, obstacle=sdid.obstacle),
     "trop": Method("TROP", trop.candidates, min_t0=1, untuned=trop.UNTUNED, prior=2.0),
     "auto": Method(
