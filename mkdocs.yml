@@ -29,6 +29,7 @@ nav:
   - Getting started: index.md
   - Choosing a method: methods.md
   - SDID, TROP and auto: weighting.md
+  - Other designs: designs.md
   - Inference: inference.md
   - Diagnostics: diagnostics.md
   - Sensitivity analysis: sensitivity.md

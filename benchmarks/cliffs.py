@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from panelcf import fect
 from panelcf.fitting.estimands import att
-from panelcf.inference import batch
+from panelcf.inference import batch, batch_sums
 from panelcf.inference.schemes import Bootstrap, Jackknife
 
 # Units, periods, covariates, and whether cells have weights, so that no two units are alike.
@@ -58,7 +58,7 @@ def fitted(n, t, p=0, weighted=False, **options):
 
 
 def batched(fit, scheme, average):
-    return batch.replicate(fit.problem, scheme, batch.solve(fit.problem, scheme), [average])[0]
+    return batch_sums.replicate(fit.problem, scheme, batch.solve(fit.problem, scheme), [average])[0]
 
 
 def refitted(fit, scheme, average):

@@ -2,7 +2,6 @@
 
 from _examples import add_att, add_max_rank, add_test, fit_options, side_by_side
 from _harness import command, run
-from scipy.special import fdtrc
 
 from panelcf import CV, Fect, datasets, panelview
 
@@ -20,12 +19,6 @@ def add_cross_validation(given, record, data):
     record.add("MC: prediction error over FEct's", score, "1")
 
 
-def f_pvalue_if_independent(test):
-    """Return the pretrend F test's p-value with the covariances between periods set to zero."""
-    q, rest = test.df_num, test.df_denom
-    return fdtrc(q, rest, rest / ((q + rest - 1) * q) * (test.effects.tvalues**2).sum())
-
-
 def replicate(given, record):
     data = datasets.load("hh2019")
     fit = Fect(FORMULA, data, INDEX, min_t0=5, **fit_options(given)).fit()
@@ -38,7 +31,7 @@ def replicate(given, record):
     add_att(record, "FEct", fit, ("1.767", "0.197"))
     placebo = add_test(record, "FEct", fit, "placebo", 3, ("0.425", "0.000"))
     pretrend = add_test(record, "FEct", fit, "pretrend", None, ("0.022", "0.001"))
-    record.add("FEct: pretrend F p, without covariances", f_pvalue_if_independent(pretrend))
+    record.add("FEct: pretrend F p, beside the authors' log", pretrend.f_pvalue, "0.182")
     results = {
         "Dynamic treatment effects": fit,
         "Placebo test": placebo,
@@ -50,8 +43,8 @@ def replicate(given, record):
         panelview(FORMULA, data, INDEX, ax=ax)
     record.note(
         "The public file has two municipalities fewer than the paper's, so FEct's figures differ "
-        "slightly. The published F test is close to one that ignores the covariances between "
-        "periods, and the published TWFE standard error to one that is not clustered. MC keeps "
+        "slightly. The authors' own log has an F test that does not reject, unlike their paper, "
+        "and a TWFE standard error that is not clustered. MC keeps "
         "factors that predict about 1% better than FEct and barely move the ATT."
     )
 

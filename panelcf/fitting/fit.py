@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from panelcf._parallel import one_thread
 from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
 from panelcf.fitting.estimands import att_shares, att_under
 from panelcf.fitting.sample import Sample, settle
+from panelcf.fitting.sides import Sides
 from panelcf.fitting.ways import ways_of
-from panelcf.inference import support
 from panelcf.inference.analytic import Analytic
 from panelcf.inference.averages import Average, net
 from panelcf.inference.freedom import Freedom
@@ -80,10 +79,6 @@ def solve(estimator: Estimator, problem: Problem, stopping: Stopping) -> Solutio
         ) from None
 
 
-def _cut(codes: Ints, sample: Sample) -> Ints:
-    return codes[sample.units] if codes.ndim == 1 else codes[np.ix_(sample.units, sample.periods)]
-
-
 class Fit:
     """An estimator fitted to a sample.
 
@@ -95,10 +90,8 @@ class Fit:
         Outcome less counterfactual; meaningful on observed cells.
     beta : (p,)
         The user's slopes, whether or not the fitted cells determine them.
-    ways : list of (codes, size)
-        As `ways_of` gives them, the same in every hold-out refit.
     cluster, n_clusters
-        The first of those.
+        The first of the ways in ``sides``, whose codes are the same in every hold-out refit.
     """
 
     def __init__(
@@ -122,11 +115,15 @@ class Fit:
         self.panel, self.problem = sample.panel, sample.problem
         self.effect = solution.effect(self.problem)
         self.beta = self.problem.user_slopes(solution.slopes)
-        if parent is None:
-            self.ways = ways_of(sample, options.variance.drawn)
-        else:
-            self.ways = [(_cut(codes, sample), size) for codes, size in parent.ways]
-        self.cluster, self.n_clusters = self.ways[0]
+        ways = (
+            ways_of(sample, options.variance.drawn)
+            if parent is None
+            else parent.sides.within(sample)
+        )
+        by_period = self.problem.structure.time_effects or bool(solution.rank)
+        self.sides: Sides = Sides(sample, options.variance, ways, by_period)
+        self.cluster: Ints = ways[0][0]
+        self.n_clusters: int = ways[0][1]
         self._inference = self._infer(options.variance.vartype)
         self._jackknife = self._infer("jackknife" if options.variance.ci_method == "bca" else None)
 
@@ -136,7 +133,9 @@ class Fit:
         if vartype is None:
             return None
         if vartype in ANALYTIC:
-            return Analytic(self.problem, self.solution, self.effect, self.ways, self._cohorts)
+            return Analytic(
+                self.problem, self.solution, self.effect, self.sides.ways, self.sides.cohorts
+            )
         if vartype == "parametric":
             ranking = self.cluster, self.n_clusters
             design = self.panel.adoption < 0, bool(len(self.panel.strata))
@@ -145,15 +144,6 @@ class Fit:
         if vartype == "bootstrap":
             scheme = Bootstrap(self.cluster, self.n_clusters, size, options.seed)
         return Refits(*model, scheme, *solving)
-
-    @cached_property
-    def _cohorts(self) -> Ints | None:
-        """For "bjs", a code for each period and each time at which a spell starts."""
-        if self.options.variance.vartype != "bjs":
-            return None
-        onset, t = self.panel.onset.astype(np.int64), len(self.panel.periods)
-        codes: Ints = onset * t + np.arange(t)
-        return np.unique(codes, return_inverse=True)[1].reshape(codes.shape)
 
     @property
     def clustered(self) -> bool:
@@ -168,12 +158,8 @@ class Fit:
     @cached_property
     def n_parameters(self) -> int:
         """The number of free slopes, effects, factors and loadings."""
-        additive, structure, r = (
-            self.problem.regression(),
-            self.problem.structure,
-            self.solution.rank,
-        )
-        n, t = self.effect.shape
+        additive, structure = self.problem.regression(), self.problem.structure
+        (n, t), r = self.effect.shape, self.solution.rank
         free = n - structure.time_effects + t - structure.own(t).shape[1] - r
         return additive.rank - additive.effects.redundant + r * int(free)
 
@@ -216,72 +202,20 @@ class Fit:
         """The variance of the ATT's imputed average over FEct's, and where it comes from."""
         return self.solution.extrapolation(self.problem, att_shares(self.sample))
 
-    @cached_property
-    def _untreated(self) -> Clusters:
-        return support.untreated_by_period(self.problem, self.cluster)
-
-    @cached_property
-    def _strata(self) -> list[support.Strata]:
-        return [support.Strata(self.problem, self.cluster, term) for term in self.panel.strata]
-
-    def _controls(self, one: Average) -> Clusters:
-        """Count the untreated clusters in whichever comparison has the fewest."""
-        fewest = Clusters.plenty(one.n_groups)
-        if self._inference is None:
-            return fewest
-        if self.problem.structure.time_effects or self.solution.rank:
-            fewest = support.compared(one, self._untreated)
-        for strata in self._strata:
-            fewest = fewest.least(strata.compared(one))
-        return fewest
-
-    def _freedom(
-        self, treated: Clusters, controls: Clusters, members: sparse.csr_array, spent: Floats | None
-    ) -> Freedom:
-        variance, ones = self.options.variance, np.ones(len(treated.count))
-        if not variance.use_t:
-            return Freedom.exact(treated.effective, members)
-        if variance.vartype == "parametric":
-            shared = sparse.csr_array(members.shape)  # all borrow from the same lenders
-            freedom = Freedom((self.tally.lenders - 1) * ones, ones, treated.effective, shared)
-        else:
-            if spent is None and variance.vartype in ANALYTIC:
-                spent = 1 / treated.effective
-            freedom = support.compare(treated, controls, members, spent)
-        most = variance.nboots - 1 if variance.drawn else np.inf
-        most = min([most, *(size - 1 for _, size in self.ways[1:2])])
-        return replace(freedom, df=np.minimum(freedom.df, most))
-
-    def spent(self, one: Average) -> Floats | None:
-        """Return the share of the treated's variance that "bjs" loses to the means of cohorts."""
-        if self._cohorts is None:
-            return None
-        return support.spent_on_cohorts(one, self.cluster, self.n_clusters, self._cohorts)
-
-    def _sides(self, one: Estimand) -> tuple[Clusters, Clusters, Freedom]:
-        if isinstance(one, Average):
-            treated, members = support.averaged(one, self.cluster, self.n_clusters)
-            controls, spent = self._controls(one), self.spent(one)
-        else:
-            treated, every = support.projected(one, self.cluster), np.zeros(one.n_groups, np.intp)
-            members = sparse.csr_array((one.n_groups, self.n_clusters))
-            controls, spent = self._controls(one.whole).take(every), self.spent(one.whole)
-            spent = None if spent is None else np.maximum(spent, 1 / treated.effective)
-        return treated, controls, self._freedom(treated, controls, members, spent)
-
     def freedom(self, one: Average) -> Freedom:
         """Return what the design says about the variances of these averages, without any draw."""
-        return self._sides(one)[2]
+        return self.sides.of(one, self.tally.lenders)[2]
 
     def _spread(self, draws: Floats, left_out: Floats, freedom: Freedom) -> Spread:
-        sizes = tuple(size for _, size in self.ways) if self.ways[1:] else ()
+        ways = self.sides.ways
+        sizes = tuple(size for _, size in ways) if ways[1:] else ()
         return Spread(self.options.variance.vartype or "none", draws, left_out, freedom, sizes)
 
     def estimate(self, *estimands: Estimand) -> list[Estimates]:
         """Return each set of estimates with its spread, in one pass over the draws."""
         sides, spreads, alone = [], [], []
         for one in estimands:
-            treated, controls, freedom = self._sides(one)
+            treated, controls, freedom = self.sides.of(one, self.tally.lenders)
             none = np.empty((0, one.n_groups))
             sides.append((treated, controls))
             spreads.append(self._spread(none, none, freedom))
@@ -311,15 +245,11 @@ class Fit:
             for source in (self._inference, self._jackknife)
         )
         p, n = len(values), self.panel.count_fitted(self.problem.weight > 0)
-        clusters = Clusters(*np.full((3, p), float(self.n_clusters)))
-        if self.options.variance.from_clusters:
-            clusters = support.behind_slopes(self.problem, self.cluster, self.n_clusters)
-        if self._cohorts is not None and draws.size:
+        clusters, controls, freedom = self.sides.of_slopes(self.tally.lenders)
+        if self.sides.cohorts is not None and draws.size:
             draws = draws * np.sqrt(self._reghdfe_factor(n, float(clusters.count[0])))
-        members = sparse.csr_array((p, self.n_clusters))
-        freedom = self._freedom(clusters, Clusters.plenty(p), members, None)
         spread = self._spread(draws, left_out, freedom).without(clusters.effective < _LONE)
-        return Estimates(values, np.full(p, n), clusters, Clusters.plenty(p), spread)
+        return Estimates(values, np.full(p, n), clusters, controls, spread)
 
     def _reghdfe_factor(self, n: int, clusters: float) -> float:
         """Return what did_imputation multiplies the slopes' variances by."""

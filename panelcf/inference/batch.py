@@ -6,7 +6,7 @@ periods, the T x T part is too large to stack, and each resample builds the smal
 and one with an effect for each distinct pattern of weights.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,12 +16,11 @@ from scipy.linalg import lapack
 
 from panelcf._parallel import Execution, run
 from panelcf._types import Bools, Floats, Ints
-from panelcf.inference.averages import Average, ratio
 from panelcf.inference.schemes import Bootstrap, Jackknife, Scheme
 from panelcf.solvers.problem import Problem
 
 # Block sizes, in numbers held at once.
-_TERMS, _WORK, _COPIES = 2**19, 2**22, 2**27
+TERMS, WORK, _COPIES = 2**19, 2**22, 2**27
 _JITTER, _LOST, _MISSED = 1e-13, 1e-9, 1e-8
 # Up to this many periods, systems are always stacked.
 _SHORT = 32
@@ -59,11 +58,11 @@ def solve(problem: Problem, scheme: Scheme, execution: Execution = _HERE) -> Bat
     width = terms(slice(1)).shape[1]
     if isinstance(scheme, Bootstrap):
         sums = partial(_drawn_sums, scheme, terms, width)
-        size = min(_COPIES // scheme.n_clusters, _WORK // width)
+        size = min(_COPIES // scheme.n_clusters, WORK // width)
     else:
         total = sum(terms(units).sum(axis=0) for units in _pieces(len(scheme.cluster), width))
         sums = partial(_left_out_sums, scheme, terms, np.asarray(total))
-        size = _TERMS // width
+        size = TERMS // width
     if patterns is None:  # workers would take longer to receive the panel than to use it
         task, execution = partial(_solve_stacked, problem, sums), replace(execution, n_jobs=1)
     else:
@@ -71,7 +70,7 @@ def solve(problem: Problem, scheme: Scheme, execution: Execution = _HERE) -> Bat
     batch = Batch(
         np.empty((scheme.size, p)), np.empty((scheme.size, t)), np.empty(scheme.size, bool)
     )
-    blocks = list(_blocks(scheme.size, size))
+    blocks = list(runs(scheme.size, size))
     parts = run(task, blocks, execution, type(scheme).__name__, light=True)
     for draws, part in zip(blocks, parts, strict=True):
         rows = slice(draws.start, draws.stop)
@@ -81,8 +80,8 @@ def solve(problem: Problem, scheme: Scheme, execution: Execution = _HERE) -> Bat
 
 
 def _pieces(n: int, width: int) -> list[slice]:
-    size = max(_TERMS // width, min(_WORK // width, 32))
-    return [slice(part.start, part.stop) for part in _blocks(n, size)]
+    size = max(TERMS // width, min(WORK // width, 32))
+    return [slice(part.start, part.stop) for part in runs(n, size)]
 
 
 def _drawn_sums(scheme: Bootstrap, terms: _Terms, width: int, draws: range) -> Floats:
@@ -102,7 +101,7 @@ def _left_out_sums(scheme: Jackknife, terms: _Terms, total: Floats, draws: range
     return sums
 
 
-def _blocks(total: int, size: int) -> Iterator[range]:
+def runs(total: int, size: int) -> Iterator[range]:
     size = max(size, 1)
     return (range(start, min(start + size, total)) for start in range(0, total, size))
 
@@ -203,7 +202,7 @@ class _Patterns:
         """Return ``V'V``."""
         taken, t = np.flatnonzero(copies), self.rows.shape[1]
         links = np.zeros((t, t))
-        for part in _blocks(len(taken), max(_TERMS // t, t)):
+        for part in runs(len(taken), max(TERMS // t, t)):
             root = self.root(copies, taken[part.start : part.stop])
             links += root.T @ root
         return links
@@ -231,7 +230,7 @@ def _patterns_if_cheaper(problem: Problem, scheme: Scheme) -> _Patterns | None:
     g, linked = len(patterns.rows) * (0.7 if drawn else 1), problem.structure.unit_effects
     side = min(g, t) + p
     # The links' terms are made again for each block of draws, and twice in a jackknife.
-    each = 0.025 + 2 / min(scheme.size, _WORK * 2 / t**2) if drawn else 4 / scheme.size
+    each = 0.025 + 2 / min(scheme.size, WORK * 2 / t**2) if drawn else 4 / scheme.size
     stacked = 35 * (t + p) ** 2 + linked * n * t**2 * each
     singly = 130_000 + 10 * side**2 + n * (10 + 0.08 * drawn * t * (p + 2))
     singly += (drawn or g < t) * g * t * (4 + 0.02 * side)
@@ -313,105 +312,3 @@ def _solve_one(system: Floats, rhs: Floats) -> Floats | None:
     _, solution, failed = lapack.dposv(system.T, both, lower=True, overwrite_a=True)
     sound = not failed and np.abs(solution[:, 1] - generic).max() < _MISSED
     return solution[:, 0] if sound else None
-
-
-def replicate(
-    problem: Problem, scheme: Scheme, batch: Batch, averages: Sequence[Average]
-) -> list[Floats]:
-    """Return the (B, G) replicates of level and proportional averages, for solved resamples."""
-    sums = [_Sums(problem, average) for average in averages]
-    if not isinstance(scheme, Bootstrap):
-        return [one.left_out(batch, scheme.cluster) for one in sums]
-    results: list[Floats] = [np.empty((scheme.size, average.n_groups)) for average in averages]
-    widest = max(scheme.n_clusters, *(one.width for one in sums))
-    for draws in _blocks(scheme.size, max(_TERMS // widest, min(_WORK // widest, 32))):
-        copies, rows = scheme.copies(draws).T, slice(draws.start, draws.stop)
-        for one, result in zip(sums, results, strict=True):
-            counts = np.ascontiguousarray(copies[scheme.cluster[one.units]], dtype=float)
-            result[rows] = one.drawn(counts, batch.slopes[rows], batch.offset[rows])
-    return results
-
-
-def _distinct(codes: Ints, size: int) -> tuple[Ints, Ints]:
-    """Return the codes that occur, out of ``size``, and the place of each code among them."""
-    if size > 8 * len(codes):
-        return np.unique(codes, return_inverse=True)
-    used = np.zeros(size, dtype=bool)
-    used[codes] = True
-    return np.flatnonzero(used), (np.cumsum(used) - 1)[codes]
-
-
-class _Sums:
-    """An average's per-unit sums. A cell's effect is ``y - x'beta - b_t + share_i'b``."""
-
-    def __init__(self, problem: Problem, average: Average) -> None:
-        self.average, self.scale = average, problem.scale
-        t = problem.y.shape[1]
-        present = np.zeros(len(problem.y), dtype=bool)
-        present[average.unit] = True
-        self.units = np.flatnonzero(present)
-        self.local = (np.cumsum(present) - 1)[average.unit]
-        self.share = problem.weight[self.units]
-        self.share /= self.share.sum(1, keepdims=True) if problem.structure.unit_effects else np.inf
-        self.weight = average.shares(average.weight)
-        self.y, self.x = (
-            grid[..., average.unit, average.period] for grid in (problem.y, problem.x)
-        )
-        if average.gaps is not None:
-            y, x = problem.deviations(average.gaps[0], average.gaps[1:])
-            self.y, self.x = self.y + y, self.x + x
-        self.by_weight = self._by_unit(self.weight)
-        self.by_y = self._by_unit(self.weight * self.y)
-        self.by_x = [self._by_unit(self.weight * column) for column in self.x]
-        proportional = average.scale == "proportional"
-        self.by_outcome = self._by_unit(self.weight * average.outcome) if proportional else None
-
-        slots, places = _distinct(average.group * t + average.period, average.n_groups * t)
-        self.slot_group, self.slot_period = np.divmod(slots, t)
-        self.by_slot = self._by_unit(self.weight, places)
-        self.slot_starts = np.searchsorted(self.slot_group, np.arange(average.n_groups))
-        self.width = max(len(self.units), len(self.slot_group))
-
-    def _by_unit(self, values: Floats, rows: Ints | None = None) -> sparse.csc_array:
-        return sparse.csc_array(
-            (values, (self.average.group if rows is None else rows, self.local))
-        )
-
-    def drawn(self, counts: Floats, slopes: Floats, offset: Floats) -> Floats:
-        """Return the (b, G) averages for (n, b) copies of the units."""
-        total = self.by_y @ counts + self.by_weight @ (counts * (self.share @ offset.T))
-        for by_x, slope in zip(self.by_x, slopes.T, strict=True):
-            total -= (by_x @ counts) * slope
-        slots = (self.by_slot @ counts) * offset.T[self.slot_period]
-        total = (total - np.add.reduceat(slots, self.slot_starts)) * self.scale
-        base = (
-            self.by_weight @ counts if self.by_outcome is None else self.by_outcome @ counts - total
-        )
-        return ratio(total, base).T
-
-    def left_out(self, batch: Batch, cluster: Ints) -> Floats:
-        """Return the (B, G) averages as the whole sample's sums less each cluster's own."""
-        average, (b, t) = self.average, batch.offset.shape
-        slots = self.by_slot.sum(axis=1), (self.slot_group, self.slot_period)
-        on_offset = sparse.csr_array(slots, (average.n_groups, t))
-        # The product in the middle is groups by periods, or units by resamples: take the smaller.
-        if average.n_groups * t <= len(self.units) * b:
-            moved = (self.by_weight @ self.share - on_offset.toarray()) @ batch.offset.T
-        else:
-            moved = self.by_weight @ (self.share @ batch.offset.T) - on_offset @ batch.offset.T
-        total = np.ascontiguousarray(average.total(self.weight * self.y) + moved.T)
-        owner = cluster[average.unit]
-        own = self.y - batch.offset[owner, average.period]
-        own += (self.share * batch.offset[cluster[self.units]]).sum(axis=1)[self.local]
-        for column, slope in zip(self.x, batch.slopes.T, strict=True):
-            total -= np.outer(slope, average.total(self.weight * column))
-            own -= column * slope[owner]
-
-        def by_cluster(values: Floats) -> Floats:
-            flat = np.bincount(owner * average.n_groups + average.group, values, total.size)
-            return flat.reshape(b, -1).astype(float, copy=False)
-
-        total = (total - by_cluster(self.weight * own)) * self.scale
-        sizes = self.weight if self.by_outcome is None else self.weight * average.outcome
-        base = average.total(sizes) - by_cluster(sizes)
-        return ratio(total, base if self.by_outcome is None else base - total)

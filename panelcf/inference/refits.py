@@ -9,7 +9,7 @@ import numpy as np
 
 from panelcf._parallel import Execution, run
 from panelcf._types import Floats
-from panelcf.inference import batch
+from panelcf.inference import batch, batch_sums
 from panelcf.inference.averages import Average
 from panelcf.inference.projection import Estimand
 from panelcf.inference.schemes import Bootstrap, Scheme
@@ -67,7 +67,7 @@ class Refits:
         fits = self._fits
         sums = [one for one in averages if isinstance(one, Average) and one.scale != "log"]
         if self._batch is not None and len(sums) == len(averages):
-            results = batch.replicate(self.problem, self.scheme, self._batch, sums)
+            results = batch_sums.replicate(self.problem, self.scheme, self._batch, sums)
         else:
             results = [np.empty((self.scheme.size, average.n_groups)) for average in averages]
             if self._batch is not None:

@@ -11,7 +11,7 @@ from panelcf.inference import batch
 def singly(monkeypatch):
     monkeypatch.setattr(batch, "_patterns_if_cheaper", lambda problem, _: batch._Patterns(problem))
     monkeypatch.setattr(batch, "_SINGLY", 2)
-    monkeypatch.setattr(batch, "_TERMS", 40)
+    monkeypatch.setattr(batch, "TERMS", 40)
 
 
 def att(data, covariates=("x1", "x2"), force="two-way", weights=None):

@@ -5,7 +5,7 @@ from scipy import sparse, stats
 from support import MODELS, fit, make_panel, quietly, resample
 
 from panelcf import InferenceWarning, PanelError
-from panelcf.inference import batch
+from panelcf.inference import batch, batch_sums
 from panelcf.inference.freedom import Freedom
 from panelcf.inference.spread import Spread
 
@@ -45,7 +45,9 @@ def test_a_weighted_draw_is_a_literal_resample(model, formula):
 @pytest.mark.filterwarnings("ignore:Too few treated or untreated clusters")
 def test_stacked_fect_replicates_are_literal_refits(force, small_blocks, monkeypatch):
     if small_blocks:
-        for name in ("_TERMS", "_WORK", "_COPIES"):
+        for name in ("TERMS", "WORK"):
+            monkeypatch.setattr(batch_sums, name, 40)
+        for name in ("TERMS", "WORK", "_COPIES"):
             monkeypatch.setattr(batch, name, 40)
     data = make_panel(missing=0.1, reversals=True).eval("y = y + 50")
     options = {"force": force, "weights": "w"}

@@ -21,7 +21,7 @@ def test_swiss(script, shared, monkeypatch):
     assert got["FEct: placebo effect"] == pytest.approx(0.143995, abs=1e-6)
     assert got["FEct: placebo TOST p"] < 0.001
     assert got["FEct: pretrend TOST p"] < 0.05
-    assert got["FEct: pretrend F p, without covariances"] < 0.05 < got["FEct: pretrend F p"]
+    assert got["FEct: pretrend F p, beside the authors' log"] == got["FEct: pretrend F p"] > 0.05
     assert got["TWFE: SE, robust but not clustered"] == pytest.approx(0.161, abs=0.003)
     assert got["IFEct: factors chosen"] == 0
     assert got["MC: ATT"] == pytest.approx(got["FEct: ATT"], abs=0.05)

@@ -16,7 +16,7 @@ CASES = {
     "three": ({"factors": 3}, {"r": 3}),
     "weights and holes": ({"missing": 0.1, "reversals": True}, {"r": 2, "weights": "w"}),
     "a given ridge": ({}, {"r": 3, "ridge": 2.0}),
-    "the automatic ridge": ({"factors": 0, "seed": 3}, {"r": 4}),
+    "the automatic ridge": ({"factors": 0, "treated": 48}, {"r": 2}),
     "gsynth": ({}, {"r": 2, "method": "gsynth"}),
     "clusters": ({}, {"r": 2, "cluster": "pair"}),
     "jackknife": ({}, {"r": 2, "vartype": "jackknife"}),
@@ -39,13 +39,14 @@ def test_each_draw_is_the_one_that_is_solved_alone(case):
         alone = main.estimator.fit(problem, main.options.stopping, counts, None)
         gap = (found.effect(problem) - alone.effect(problem))[counts > 0]
         same.append(np.nanmax(np.abs(gap)) < 2e-3 and found.rung == alone.rung)
+    assert (main.tally.penalised > 10) == (case == "the automatic ridge")
     # Giving a rung up sooner may send the odd draw to the next.
     assert np.mean(same) >= (0.95 if case == "the automatic ridge" else 1)
 
 
 def test_a_fit_with_rivals_starts_every_draw_afresh():
     for case, warm in (("plain", True), ("the automatic ridge", False)):
-        main = fitted(case, ridge=2)
+        main = fitted(case, ridge=0.5)
         copies = np.array([main._inference.scheme.counts(draw) for draw in range(PROBES)])
         draws = Draws.of(main.problem, main.estimator, main.solution, np.arange(60), Stopping(1e-4))
         assert (draws.probed(copies)[0].warm is not None) == warm
