@@ -256,6 +256,10 @@ def _advice(why: Reason, panel: Panel, rules: Rules, covariates: str) -> str:
             else "Check that each treated unit shares its periods, and any group named after "
             '"|", with untreated units, and has enough untreated periods for any trend.'
         )
+        if rules.donors_only:
+            cause += (
+                " This method also needs never-treated units with each category of a covariate."
+            )
         return f"the untreated data do not identify their counterfactuals. {cause}"
     if why is Reason.MAX_MISSING:
         return f"their units miss more than max_missing={rules.max_missing} periods. Raise it."

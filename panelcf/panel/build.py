@@ -104,6 +104,7 @@ def build(
     statusless = int(np.count_nonzero((known < 0).all(axis=1)))
     dating.fill_absent(scope, parts.treatment, layout, status, known)
     treated, (onset, leave) = known == 1, event_times(known)
+    upcoming, unseen = dating.upcoming(scope, parts.treatment, layout, status, columns.anticipation)
     cluster, crossing, unnested = ways.place(layout, complete, row)
     roles = name(parts.outcome), name(parts.treatment), tuple(x)
     panel = Panel(
@@ -117,7 +118,7 @@ def build(
         onset=onset,
         exit=leave,
         adoption=np.where(treated.any(axis=1), treated.argmax(axis=1), -1),
-        upcoming=dating.upcoming(scope, parts.treatment, layout, status, columns.anticipation),
+        upcoming=upcoming,
         cluster=cluster,
         crossing=crossing,
         further=further.assemble(blocks, layout, complete, row) if blocks else None,
@@ -128,6 +129,7 @@ def build(
         *variables.about_dates(scope),
     ]
     warned += [
+        *unseen,
         *dating.about_undated(known, layout),
         *_about_ids(scope, layout, ways, blocks),
     ]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from panelcf._text import counted, listed, quoted
+from panelcf._text import counted, listed, plain, quoted
 from panelcf._types import Floats, Ints
 from panelcf.errors import Note, PanelError, PanelWarning
 from panelcf.panel import variables
@@ -90,36 +90,54 @@ def _by(values: pd.Series, key: Ints) -> Ints | None:
 def fill_absent(scope: Scope, term: Term, layout: Layout, status: Floats, known: Ints) -> None:
     """Give ``known`` the status of cells with no row, if the formula needs no row to tell it."""
     unit, period = np.nonzero(layout.row < 0)
-    if (found := _implied(scope, term, layout, status, unit, period)) is not None:
-        known[unit, period] = np.nan_to_num(found, nan=-1)
+    found = _implied(scope, term, layout, unit, period)
+    if found is not None and np.array_equal(found[: len(status)], status, equal_nan=True):
+        known[unit, period] = np.nan_to_num(found[len(status) :], nan=-1)
 
 
-def upcoming(scope: Scope, term: Term, layout: Layout, status: Floats, periods: int) -> Ints:
-    """Return `Panel.upcoming`, as far as so many periods ahead. It takes a numeric time."""
+def upcoming(
+    scope: Scope, term: Term, layout: Layout, status: Floats, periods: int
+) -> tuple[Ints, list[Note]]:
+    """Return `Panel.upcoming`, as far as so many periods ahead, or say that it cannot be known."""
     (n, t), time = layout.row.shape, layout.time
-    if not periods or t < 2 or time.labels.dtype.kind not in "iuf":
-        return np.full(n, -1)
-    ahead = np.arange(1, min(periods, t) + 1)
-    step = np.diff(time.positions).min()
-    later = replace(time, positions=np.append(time.positions, time.positions[-1] + step * ahead))
-    labels = np.append(time.labels, time.labels[-1] + np.diff(time.labels).min() * ahead)
-    later = replace(later, labels=pd.Index(labels, name=time.labels.name), steps=None)
-    unit, period = np.divmod(np.arange(n * (len(ahead) + 1)), len(ahead) + 1)
-    found = _implied(scope, term, replace(layout, time=later), status, unit, period + t - 1)
+    if not periods or t < 2:
+        return np.full(n, -1), []
+    found, ahead = None, np.arange(1, min(periods, t) + 1)
+    if time.labels.dtype.kind in "iuf" and np.array_equal(time.labels, time.positions):
+        axis = np.append(time.positions, time.positions[-1] + np.diff(time.positions).min() * ahead)
+        later = replace(
+            time, labels=pd.Index(axis, name=time.labels.name), positions=axis, steps=None
+        )
+        unit, step = np.divmod(np.arange(n * (len(ahead) + 1)), len(ahead) + 1)
+        found = _implied(scope, term, replace(layout, time=later), unit, step + t - 1)
     if found is None:
-        return np.full(n, -1)
-    treated = found.reshape(n, -1) == 1
-    return np.where(treated.any(axis=1) & ~treated[:, 0], treated.argmax(axis=1) + t - 1, -1)
+        return np.full(n, -1), list(_about_later_dates(scope, term, layout))
+    treated = found[len(status) :].reshape(n, -1) == 1
+    # The later periods can change how a date of 0 is read.
+    changed = layout.unit[(found[: len(status)] + status == 1) & (layout.unit >= 0)]
+    starts = treated.any(axis=1) & ~treated[:, 0] & ~np.isin(np.arange(n), changed)
+    return np.where(starts, treated.argmax(axis=1) + t - 1, -1), []
 
 
-def _implied(
-    scope: Scope, term: Term, layout: Layout, status: Floats, unit: Ints, period: Ints
-) -> Floats | None:
-    """Return the status of these cells, if the formula needs no row to tell it.
+def _about_later_dates(scope: Scope, term: Term, layout: Layout) -> Iterator[Note]:
+    sources, periods = scope.sources(term.factors), set(map(plain, layout.time.labels))
+    for source in (one for one in sources if one != layout.names[1] and layout.names[1] in sources):
+        dates = set(map(plain, scope.table.column(source).dropna().unique()))
+        if dates & periods and (outside := dates - periods - {"0"}):
+            yield Note(
+                f'"{source}" has dates that are not periods of the data, such as '
+                f"{listed(sorted(outside, reverse=True))}. anticipation cannot see an onset after "
+                "the last period, so add the rows up to it, with the treatment and no outcome.",
+                PanelWarning,
+            )
+
+
+def _implied(scope: Scope, term: Term, layout: Layout, unit: Ints, period: Ints) -> Floats | None:
+    """Return the status of the rows and then of these cells, if the formula needs no row for it.
 
     It does not, if each column in it belongs to the unit or to the period, or is event time.
     """
-    sources, n, time = scope.sources(term.factors), len(status), layout.time
+    sources, time = scope.sources(term.factors), layout.time
     if not len(unit) or (len(sources) < 2 and all(map(is_column, term.factors))):
         return None
     columns: dict[Hashable, pd.Series] = {}
@@ -133,10 +151,9 @@ def _implied(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PanelWarning)  # the rows have had these already
-            found = read_treatment(wider, term, layout)[0]
+            return read_treatment(wider, term, layout)[0]
     except PanelError:
         return None
-    return found[n:] if np.array_equal(found[:n], status, equal_nan=True) else None
 
 
 def _extended(

@@ -66,10 +66,11 @@ class Respondents:
         share /= np.bincount(cell, share, size)[cell]
 
         means, mean_gaps = np.zeros((2, len(columns), size))
-        gaps, filled = np.empty((len(columns), len(rows))), np.diff(start) > 0
+        gaps, anchor = np.empty((len(columns), len(rows))), np.full(size, -1)
+        anchor[cell[share > 0]] = rows[share > 0]
         for column, mean, mean_gap, gap in zip(columns, means, mean_gaps, gaps, strict=True):
-            # Starting from one of its rows leaves exactly no gap where a cell is constant.
-            mean[filled] = column[rows[start[:-1][filled]]]
+            # Starting from a row that counts leaves exactly no gap where those are constant.
+            mean[anchor >= 0] = column[anchor[anchor >= 0]]
             np.subtract(column[rows], mean[cell], out=gap)
             shift = np.bincount(cell, share * gap, size)
             mean += shift

@@ -14,7 +14,7 @@ from support import (
     two_way_design,
 )
 
-from panelcf import PanelError
+from panelcf import PanelError, PanelWarning
 
 
 def onset_of(data):
@@ -96,6 +96,17 @@ def test_an_onset_just_after_the_data_is_anticipated_too(term):
     res = quietly(fit, data, f"y ~ {term} + x1 + x2", anticipation=2)
     effect = least_squares(two_way_design(data), data["y"], ~(data["relative"] >= -2))
     assert res.att == pytest.approx(effect[data["relative"] >= 0].mean())
+
+
+def test_a_later_onset_is_seen_beside_a_code_for_never_or_else_is_warned_of():
+    data = make_panel(factors=0).eval("time = time - 1999")
+    data["start"] = np.array([8, 15, 0, 9])[data["unit"] % 4]
+    res = quietly(fit, data, "y ~ I(time >= start)", anticipation=1)
+    assert res.n_periods == 13  # in the last, the only untreated units anticipate
+    months = data.assign(time=202000 + data["time"] + 88 * (data["time"] > 12))
+    months["start"] = np.array([202008, 202103, np.nan])[data["unit"] % 3]
+    with pytest.warns(PanelWarning, match="cannot see an onset after the last period"):
+        fit(months, "y ~ I(time >= start)", anticipation=1)
 
 
 def test_the_tables_and_plots_show_them():

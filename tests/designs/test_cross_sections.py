@@ -205,6 +205,15 @@ def test_only_the_rows_with_a_category_of_their_own_are_not_imputed(options):
     assert res.att == pytest.approx(survey(data[~odd], "y ~ d + x1").att)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_category_with_no_weight_in_the_fit_leaves_no_rounding_error_to_fit(seed):
+    data = make_survey(sizes=(2, 7))
+    odd = np.random.default_rng(seed).random(len(data)) < 0.1
+    data = data.assign(odd=1 * odd, w=data["w"] * ~odd)
+    res = survey(data, "y ~ d + x1 + odd", fit_weights="w")
+    assert res.att == pytest.approx(survey(data[~odd], "y ~ d + x1", fit_weights="w").att)
+
+
 def test_rows_without_weight_in_the_fit_are_no_degrees_of_freedom():
     data = make_survey(sizes=(4, 6))
     first = ~data.duplicated(INDEX)

@@ -40,7 +40,7 @@ def test_each_draw_is_the_one_that_is_solved_alone(case):
         gap = (found.effect(problem) - alone.effect(problem))[counts > 0]
         same.append(np.nanmax(np.abs(gap)) < 2e-3 and found.rung == alone.rung)
     assert (main.tally.penalised > 10) == (case == "the automatic ridge")
-    # Giving a rung up sooner may send the odd draw to the next.
+    # Among rival minima, rounding may send the odd draw to another.
     assert np.mean(same) >= (0.95 if case == "the automatic ridge" else 1)
 
 

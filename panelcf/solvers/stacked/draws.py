@@ -19,8 +19,8 @@ from panelcf.solvers.stacked.warm import Warm, position_of
 #: How many draws are solved both ways, to see whether the fit has rivals.
 PROBES = 24
 _SAME, _MOSTLY = 0.01, 0.75
-# A search with this leverage ends within the limit about once in a hundred, so it is given up.
-_HOPELESS = 2 * ife.LEVERAGE_LIMIT
+# The few searches that take longer, or that run away under a given ridge, go on one by one.
+_MOST_STEPS = 60
 # Numbers that a block holds in its largest arrays, and the fewest draws that make one worthwhile.
 _BLOCK, _FEWEST, _MOST = 2**21, 8, 100
 
@@ -137,24 +137,17 @@ class Draws:
             return
         start, automatic = starts.positions(draws), self.ridge is None
         noise = starts.sigma * (np.sqrt(stack.counts.sum(axis=1)) + np.sqrt(stack.t))
-        hopeless = partial(_hopeless, stack, _HOPELESS if automatic else np.inf)
         for rung, share in enumerate(ife.LADDER if automatic else [0.0]):
             penalty = (share * noise + (self.ridge or 0.0))[draws] / stack.weight_scale[draws]
-            at = np.flatnonzero(~stack.short[draws] | (penalty > 0))
-            if not len(at):
+            if not len(at := np.flatnonzero(~stack.short[draws] | (penalty > 0))):
                 continue
-            end = minimise(
-                stack,
-                stack.balanced(draws[at], penalty[at], start[at]),
-                self.tol,
-                ife.NEWTON_STEPS,
-                hopeless,
-            )
-            done = end.converged & (
-                not automatic or _leverage(stack, end.points) <= ife.LEVERAGE_LIMIT
-            )
+            points = stack.balanced(draws[at], penalty[at], start[at])
+            end = minimise(stack, points, self.tol, _MOST_STEPS, partial(_runs_away, stack))
+            leverage = _leverage(stack, end.points)
+            done = end.converged & (leverage <= (ife.LEVERAGE_LIMIT if automatic else np.inf))
             sure = done & (end.firm | (penalty[at] > 0))
             _record(stack, end.points.take(sure), rung, end.steps[sure], fits)
+            done |= ~end.converged & (leverage <= ife.RUNAWAY)
             draws, start = np.delete(draws, at[done]), np.delete(start, at[done], axis=0)
 
 
@@ -163,10 +156,8 @@ def _leverage(stack: Stack, points: Points) -> Floats:
     return np.where(largest > ife.SINGULAR, np.maximum(mean, 2 * ife.RUNAWAY), mean)
 
 
-def _hopeless(stack: Stack, limit: float, points: Points) -> Bools:
-    if np.isinf(limit):
-        return np.zeros(len(points), bool)
-    return _leverage(stack, points) > limit
+def _runs_away(stack: Stack, points: Points) -> Bools:
+    return _leverage(stack, points) > ife.RUNAWAY
 
 
 def _record(

@@ -177,15 +177,17 @@ class Stack:
     def balanced(self, draw: Ints, penalty: Floats, position: Floats) -> Points:
         """Evaluate the same fits with means and scales split as `Point.balanced` splits them."""
         (basis, _, _, own), counts = self._own(position, penalty), self.counts[draw, None]
+        counts = counts if penalty.any() else 1.0 * (counts > 0)
         factors = basis[:, 1:] - basis[:, 1:].mean(axis=2, keepdims=True)
         mean = own[:, 1:] @ counts.swapaxes(1, 2) / counts.sum(axis=2, keepdims=True)
         loadings = own[:, 1:] - mean
         offset = position[:, : self.t] + (factors * mean).sum(axis=1)
-        whiten = _power(factors @ factors.swapaxes(1, 2), 0.5, -0.5)
-        turn = whiten[1]
+        root, turn = _power(factors @ factors.swapaxes(1, 2), 0.5, -0.5)
+        spread = root @ ((loadings * counts) @ loadings.swapaxes(1, 2)) @ root
         if penalty.any():  # the symmetric root turns the factors least
-            spread = whiten[0] @ ((loadings * counts) @ loadings.swapaxes(1, 2)) @ whiten[0]
             turn = _power(turn @ _power(spread, 0.5)[0] @ turn, 0.5)[0]
+        else:
+            turn = np.linalg.eigh(np.nan_to_num(spread))[1].swapaxes(1, 2) @ turn
         parts = offset, (turn @ factors).reshape(len(draw), -1), self.split(position)[2]
         return self.at(draw, penalty, np.hstack(parts))
 
