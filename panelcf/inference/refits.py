@@ -116,7 +116,7 @@ def _in_blocks(
     else:
         solver = replace(solver, warm=None)
     rest = range(len(fits), scheme.size)
-    size = -(-len(rest) // max(-(-len(rest) // solver.block), _FEWEST_BLOCKS))
+    size = -(-len(rest) // max(-(-len(rest) // solver.task_size), _FEWEST_BLOCKS))
     blocks = [rest[at : at + size] for at in range(0, len(rest), size)]
     task = partial(_refit_block, solver, scheme, alone)
     return fits + list(chain(*run(task, blocks, execution, type(scheme).__name__)))

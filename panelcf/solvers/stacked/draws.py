@@ -1,6 +1,6 @@
 """IFEct on blocks of resamples: from the main fit where that is safe, and otherwise afresh."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,6 +23,7 @@ _SAME, _MOSTLY = 0.01, 0.75
 _MOST_STEPS = 60
 # Numbers that a block holds in its largest arrays, and the fewest draws that make one worthwhile.
 _BLOCK, _FEWEST, _MOST = 2**21, 8, 100
+_POOLED = 4
 
 
 def _block_size(problem: Problem, estimator: ife.InteractiveEffects, stopping: Stopping) -> int:
@@ -63,40 +64,40 @@ class Draws:
             return None
         if not (block := _block_size(problem, model, stopping)):
             return None
-        ridge, order = (
-            None if model.ridge is None else model.ridge / problem.scale,
-            np.argsort(rank),
-        )
-        draws = cls(Grids(problem, order), model.r, ridge, stopping.tol, block)
+        ridge = None if model.ridge is None else model.ridge / problem.scale
+        draws = cls(Grids(problem, np.argsort(rank)), model.r, ridge, stopping.tol, block)
         if main.rung or not (main.converged and isinstance(main, Shared) and main.factors.any()):
             return draws
         return replace(draws, warm=Warm.at(draws.grids, main))
 
     def probed(self, copies: Floats) -> tuple["Draws", list[Shared | None]]:
         """Solve these draws afresh. The warm start stays if it finds their minima."""
-        stack = Stack(self.grids, copies, self.r)
-        starts, fits = Starts(stack), list[Shared | None]([None] * len(copies))
-        regular = np.flatnonzero(starts.regular)
-        self._afresh(stack, starts, regular, fits)
-        near = self._nearby(stack, regular)
+        fresh = self._afresh(copies)
+        both = {at: one for at, one in enumerate(self._warmly(copies)) if one is not None}
+        theirs = [one for at in both if (one := fresh[at]) is not None and not one.rung]
         # Many draws that stray from the main fit's curvature are a sign of unseen rivals.
-        if near is not None and len(near) >= _MOSTLY * len(regular):
-            theirs = [one for draw in near.draw if (one := fits[draw]) and not one.rung]
-            if len(theirs) == len(near):
-                fresh = stack.at(near.draw, near.penalty, np.array(list(map(position_of, theirs))))
-                if (stack.distance(near, fresh, _SAME) <= _SAME).all():
-                    return self, fits
-        return replace(self, warm=None), fits
+        if len(theirs) == len(both) >= _MOSTLY * len(copies):
+            stack = Stack(self.grids, copies[list(both)], self.r)
+            ends = (
+                stack.at(np.arange(len(both)), *_laid_out(one)) for one in (both.values(), theirs)
+            )
+            if (stack.distance(next(ends), next(ends), _SAME) <= _SAME).all():
+                return self, fresh
+        return replace(self, warm=None), fresh
+
+    @property
+    def task_size(self) -> int:
+        """How many draws to pass at once. The few that a warm start misses are solved together."""
+        return self.block * (1 if self.warm is None else _POOLED)
 
     def __call__(self, copies: Floats) -> list[Shared | None]:
         """Return the fit to each row of copies, or None where that takes the general solver."""
-        stack = Stack(self.grids, copies, self.r)
-        starts, fits = Starts(stack), list[Shared | None]([None] * len(copies))
-        left = np.flatnonzero(starts.regular)
-        if (near := self._nearby(stack, left)) is not None:
-            _record(stack, near, 0, np.ones(len(near), np.intp), fits)
-            left = np.setdiff1d(left, near.draw)
-        self._afresh(stack, starts, left, fits)
+        fits: list[Shared | None] = [None] * len(copies)
+        for solve in (self._warmly, self._afresh)[self.warm is None :]:
+            left = [at for at, fit in enumerate(fits) if fit is None]
+            for part in (left[at : at + self.block] for at in range(0, len(left), self.block)):
+                for at, fit in zip(part, solve(copies[part]), strict=True):
+                    fits[at] = fit
         return fits
 
     def effects(
@@ -110,31 +111,31 @@ class Draws:
         }
         grids: Iterator[Floats] = iter(())
         if plain:
-            penalty = np.array([one.penalty / one.weight_scale for one in plain.values()])
-            position = np.array(list(map(position_of, plain.values())))
-            grids = Stack(self.grids, copies[list(plain)], self.r).residuals(penalty, position)
+            stack = Stack(self.grids, copies[list(plain)], self.r)
+            grids = stack.residuals(*_laid_out(plain.values()))
         for at, one in enumerate(fits):
             if at in plain:
                 yield problem.scale * next(grids)
             else:
                 yield None if one is None else one.effect(problem)
 
-    def _nearby(self, stack: Stack, draws: Ints) -> Points | None:
-        """Return those draws that the main fit leads straight to a sound minimum, if any."""
-        draws = draws if self.ridge else draws[~stack.short[draws]]
-        if self.warm is None or not len(draws):
-            return None
-        points = self.warm.follow(
-            stack, draws, (self.ridge or 0) / stack.weight_scale[draws], self.tol
-        )
-        if len(points):
-            points = points.take(_leverage(stack, points) <= ife.LEVERAGE_LIMIT)
-        return points or None
+    def _warmly(self, copies: Floats) -> list[Shared | None]:
+        """Solve those draws that the main fit leads straight to a sound minimum."""
+        stack, fits = Stack(self.grids, copies, self.r), list[Shared | None]([None] * len(copies))
+        draws = np.flatnonzero(Starts(stack).regular & (bool(self.ridge) | ~stack.short))
+        if self.warm is not None and len(draws):
+            penalty = (self.ridge or 0) / stack.weight_scale[draws]
+            if points := self.warm.follow(stack, draws, penalty, self.tol):
+                points = points.take(_leverage(stack, points) <= ife.LEVERAGE_LIMIT)
+                _record(stack, points, 0, np.ones(len(points), np.intp), fits)
+        return fits
 
-    def _afresh(self, stack: Stack, starts: Starts, draws: Ints, fits: list[Shared | None]) -> None:
+    def _afresh(self, copies: Floats) -> list[Shared | None]:
         """Solve as `InteractiveEffects` does, but leave what least squares may not determine."""
-        if not len(draws):
-            return
+        stack, fits = Stack(self.grids, copies, self.r), list[Shared | None]([None] * len(copies))
+        starts = Starts(stack)
+        if not len(draws := np.flatnonzero(starts.regular)):
+            return fits
         start, automatic = starts.positions(draws), self.ridge is None
         noise = starts.sigma * (np.sqrt(stack.counts.sum(axis=1)) + np.sqrt(stack.t))
         for rung, share in enumerate(ife.LADDER if automatic else [0.0]):
@@ -149,6 +150,13 @@ class Draws:
             _record(stack, end.points.take(sure), rung, end.steps[sure], fits)
             done |= ~end.converged & (leverage <= ife.RUNAWAY)
             draws, start = np.delete(draws, at[done]), np.delete(start, at[done], axis=0)
+        return fits
+
+
+def _laid_out(fits: Collection[Shared]) -> tuple[Floats, Floats]:
+    """Return the fits' penalties and positions in a `Stack`."""
+    penalty = np.array([one.penalty / one.weight_scale for one in fits])
+    return penalty, np.array([position_of(one) for one in fits])
 
 
 def _leverage(stack: Stack, points: Points) -> Floats:

@@ -5,7 +5,7 @@ A draw's parameters are laid out as ``(offset, f_1, ..., f_r, slopes)``. Its uni
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -68,12 +68,12 @@ class Points:
 
     def take(self, which: Ints | Bools) -> "Points":
         """Return a copy of some of them."""
-        return Points(*(getattr(self, field.name)[which] for field in fields(self)))
+        return Points(*(values[which] for values in vars(self).values()))
 
     def put(self, which: Ints | Bools, others: "Points") -> None:
         """Overwrite some of them."""
-        for field in fields(self):
-            getattr(self, field.name)[which] = getattr(others, field.name)
+        for name, values in vars(self).items():
+            values[which] = getattr(others, name)
 
 
 class Stack:
