@@ -14,6 +14,9 @@ from panelcf import _progress
 from panelcf._parallel import Execution, run
 from panelcf._progress import planned, tracked
 
+#: A model whose draws are solved one by one.
+SINGLY = {"method": "ife", "force": "unit"}
+
 
 @pytest.fixture
 def bars(monkeypatch):
@@ -66,8 +69,16 @@ def assert_one_steady_bar(bars, label, step):
     ],
 )
 def test_a_fit_has_one_bar(bars, options):
-    quietly(fit, make_panel(), method="ife", progress=True, n_jobs=1, **options)
+    quietly(fit, make_panel(), **SINGLY, progress=True, n_jobs=1, **options)
     assert_one_steady_bar(bars, "Fitting", 0.2)
+
+
+def test_draws_in_blocks_move_it_a_block_at_a_time(bars):
+    res = quietly(fit, make_panel(), method="ife", r=1, nboots=30, progress=True, n_jobs=1)
+    assert_one_steady_bar(bars, "Fitting", 1 / 3)
+    bars.clear()
+    quietly(res.diagnose)
+    assert_one_steady_bar(bars, "Diagnostics", 1 / 3)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +93,7 @@ def test_a_fit_has_one_bar(bars, options):
 )
 def test_each_test_has_one_bar(bars, name, label):
     data = make_panel(40, reversals=True)
-    res = quietly(fit, data, method="ife", r=1, nboots=15, progress=True, n_jobs=1)
+    res = quietly(fit, data, **SINGLY, r=1, nboots=15, progress=True, n_jobs=1)
     bars.clear()
     quietly(getattr(res, name))
     assert_one_steady_bar(bars, label, 0.1)
