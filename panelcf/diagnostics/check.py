@@ -93,10 +93,9 @@ class EquivalenceCheck(Check):
     ) -> None:
         super().__init__(fit, notes)
         self.subgroup = None if where is None else int(np.count_nonzero(where))
-        treated, att = counted_in(fit.panel, fit.sample.treated, where), fit.att
-        if where is not None:
-            self._facts = model_facts(fit, where)
-            att = average(fit.sample, treated).of(fit.effect, fit.beta)[0] if treated else att
+        self._facts, att = model_facts(fit, where), fit.att
+        if where is not None and (treated := counted_in(fit.panel, fit.sample.treated, where)):
+            att = average(fit.sample, treated).of(fit.effect, fit.beta)[0]
         self.periods, self.equivalence_range, self._tested = periods, bounds, tested
         values, spread = tested.estimates.values, tested.estimates.spread
         (low, high), alpha = bounds, fit.options.variance.alpha

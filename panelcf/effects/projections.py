@@ -74,8 +74,8 @@ def projected_effects(
     about = About(title, fit.panel.names, notes=announce(notes), projected=True)
     used = scope.sources(factor for term in terms for factor in term.factors)
     if len(used) == 1 and (x := scope.column(str(used[0]))[known]).dtype.kind in "iuf":
-        weight = rows.weight / (np.bincount(rows.unit, rows.weight)[rows.unit] if by_unit else 1)
-        about = replace(about, curve=_curve(x, columns[kept], fit.effects_of(rows), weight))
+        curve = _curve(x, columns[kept], fit.effects_of(rows), rows.weights(by_unit))
+        about = replace(about, curve=curve)
     return Labelled(index, estimates, fit.options, about)
 
 

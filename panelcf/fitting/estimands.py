@@ -75,8 +75,7 @@ def average(
 
 def projection(sample: Sample, rows: Observations, columns: Floats, by_unit: bool) -> Projection:
     """Describe the regression of the effects on a constant and independent (k, m) columns."""
-    weight, t, gaps = rows.weight, len(sample.periods), _gaps(sample, rows)
-    weight = weight / np.bincount(rows.unit, weight)[rows.unit] if by_unit else weight
+    weight, t, gaps = rows.weights(by_unit), len(sample.periods), _gaps(sample, rows)
     centre, k = columns @ weight / weight.sum(), 1 + len(columns)
     parts = [np.ones(len(rows)), columns - centre[:, None], *([] if gaps is None else [gaps])]
     stack = np.vstack(parts) * np.sqrt(weight / weight.sum())

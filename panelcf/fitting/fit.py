@@ -9,7 +9,7 @@ import numpy as np
 from panelcf._parallel import one_thread
 from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
-from panelcf.fitting.estimands import att_shares, att_under
+from panelcf.fitting.estimands import att, att_shares
 from panelcf.fitting.sample import Sample, settle
 from panelcf.fitting.sides import Sides
 from panelcf.fitting.ways import ways_of
@@ -153,7 +153,7 @@ class Fit:
     @cached_property
     def att(self) -> float:
         """The ATT."""
-        return att_under(self.sample, self.solution)
+        return float(att(self.sample).of(self.effect, self.beta)[0])
 
     @cached_property
     def n_parameters(self) -> int:

@@ -158,7 +158,7 @@ def about_slopes(fit: Fit, slopes: Estimates, names: Sequence[str]) -> Iterator[
 
 def about_cohorts(fit: Fit) -> Iterator[Note]:
     """Say if cohorts are too small for the variance that takes their mean effects as given."""
-    spent = fit.sides.spent(att(fit.sample))
+    spent = None if fit.sides.cohorts is None else fit.sides.spent(att(fit.sample))
     if spent is not None and spent[0] > _MUCH_SPENT:
         text = (
             f'With cohorts this small, vartype="bjs" misses about {spent[0]:.0%} of the treated '

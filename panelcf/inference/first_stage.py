@@ -47,9 +47,8 @@ class FirstStage:
         """
         problem, first = self.problem, self.rows.first_factor
         grid, loadings, on_factors = 0.0 * load, 0.0 * self.loadings, 0.0 * self.response.factors
-        if (
-            problem.donors is not None
-        ):  # the others fit their own coefficients, and pass the rest on
+        if problem.donors is not None:
+            # The others fit their own coefficients, and pass the rest on.
             own = self.rows.solve(load).T * (1 - self.says)[:, None]
             grid, loadings = own @ self.rows.basis.T, own[:, first:]
             load, on_factors = load - problem.weight * grid, self.pull.T @ loadings / problem.scale

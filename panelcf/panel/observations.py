@@ -62,6 +62,10 @@ class Observations:
         chosen = self.weight > 0 if where is None else (self.weight > 0) & where[self.position]
         return self if chosen.all() else self.take(chosen)
 
+    def weights(self, by_unit: bool) -> Floats:
+        """Return their weights, or their shares of their own unit's if units count equally."""
+        return self.weight / (np.bincount(self.unit, self.weight)[self.unit] if by_unit else 1)
+
     def grid(self, values: Floats, shape: tuple[int, ...]) -> Floats:
         """Sum a value for each by cell."""
         sums = np.bincount(self.unit * shape[1] + self.period, values, shape[0] * shape[1])

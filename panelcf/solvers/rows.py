@@ -7,8 +7,8 @@ from panelcf._types import Floats
 
 # Keeps a row with fewer cells than coefficients solvable. Its leverage then comes out near the
 # reciprocal of this number, which is how such a row is recognised.
-_JITTER = 1e-13
-_FLOOR = 1e-75
+JITTER = 1e-13
+FLOOR = 1e-75
 
 
 class RowRegressions:
@@ -38,8 +38,8 @@ class RowRegressions:
         self._pairs = (self.basis.T[:, None] * self.basis.T).reshape(k * k, t)
         gram = (self._pairs @ weight.T).reshape(k, k, len(weight))
         self._jitter = np.multiply.outer(self._pairs[:: k + 1].sum(1), weight @ np.ones(t))
-        self._jitter *= _JITTER / t
-        floor = self._jitter + _FLOOR
+        self._jitter *= JITTER / t
+        floor = self._jitter + FLOOR
         floor[self.first_factor :] += penalty
         self.root = inverse_root(gram, floor)
 

@@ -49,6 +49,17 @@ def test_bins_pool_the_observations_beyond_them(res, anchor, bins):
     assert study.count.tolist() == right["size"].tolist()
 
 
+def test_the_plots_take_the_scale_and_the_bins(counts, res):
+    asked = {"scale": "proportional", "bins": (-1, 2)}
+    shown = res.plot_data("exit", **asked)["estimate"]
+    np.testing.assert_allclose(shown, res.dynamic("exit", **asked).params)
+    treated = res.cells["onset"].astype(float) >= 2
+    truth = res.plot_data(truth="x1", bins=(-1, 2))["truth"]
+    assert truth[2] == pytest.approx(counts["x1"][treated].mean())
+    with pytest.raises(PanelError, match="takes no scale"):
+        res.plot_data(truth="x1", scale="proportional")
+
+
 def test_pooled_ends_are_named(res):
     study = res.dynamic(bins=(-3, 2))
     assert "<=-3" in str(study)

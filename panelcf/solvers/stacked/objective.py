@@ -12,9 +12,7 @@ import numpy as np
 
 from panelcf._types import Bools, Floats, Ints
 from panelcf.solvers.problem import Problem
-from panelcf.solvers.rows import inverse_root
-
-_JITTER, _TINY = 1e-13, 1e-75
+from panelcf.solvers.rows import FLOOR, JITTER, inverse_root
 
 
 class Grids:
@@ -43,6 +41,10 @@ class Grids:
         self.products = np.einsum("ant,bnt,nt->nab", self.values, self.values, self.weight)
         self.reach = np.abs(self.values[:-1]).max(axis=(1, 2), initial=0)
         self.says = np.ones(len(order)) if problem.donors is None else problem.donors[order] * 1.0
+
+    def by_pattern(self, copies: Floats) -> Floats:
+        """Sum (B, N) copies of the units by pattern."""
+        return np.array([np.bincount(self.pattern, one, len(self.patterns)) for one in copies])
 
 
 @dataclass
@@ -96,7 +98,7 @@ class Stack:
         self.margins = (self.counts @ grids.weighted).reshape(len(copies), -1, self.t)
         self.products = np.tensordot(self.counts, grids.products, 1)
         self.n_fitted = self.counts @ np.count_nonzero(grids.weight, axis=1)
-        self.weight_scale = self.n_fitted / np.maximum(self.margins[:, -1].sum(axis=1), _TINY)
+        self.weight_scale = self.n_fitted / np.maximum(self.margins[:, -1].sum(axis=1), FLOOR)
         #: The rounding error of each draw's value.
         self.noise = 1e-12 * self.products[:, -1, -1] + 1e-20
 
@@ -112,7 +114,7 @@ class Stack:
         (b, k, t), patterns = basis.shape, self.grids.patterns
         turned = basis.swapaxes(0, 1)
         gram = ((turned[:, None] * turned).reshape(-1, t) @ patterns.T).reshape(k, k, b, -1)
-        floor = (turned**2).sum(axis=2) * (_JITTER * patterns.max()) + _TINY
+        floor = (turned**2).sum(axis=2) * (JITTER * patterns.max()) + FLOOR
         floor[1:] += penalty
         return inverse_root(gram, floor[:, :, None])
 
@@ -211,8 +213,7 @@ class Stack:
 
     @cached_property
     def _by_pattern(self) -> Floats:
-        size = len(self.grids.patterns)
-        return np.array([np.bincount(self.grids.pattern, one, size) for one in self.copies])
+        return self.grids.by_pattern(self.copies)
 
     @cached_property
     def short(self) -> Bools:

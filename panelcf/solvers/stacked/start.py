@@ -27,7 +27,7 @@ class Starts:
         self.stack, grids, t = stack, stack.grids, stack.t
         (b, p), totals = (len(stack.counts), len(grids.values) - 1), stack.margins[:, -1]
         usual, sizes = grids.says @ grids.weight, grids.patterns.sum(axis=1)
-        counts = np.array([np.bincount(grids.pattern, one, len(sizes)) for one in stack.counts])
+        counts = grids.by_pattern(stack.counts)
         system = np.zeros((b, t + p, t + p))
         # In standard form ``x`` and ``y`` have no unit means. The outer product pins the constant.
         links = (grids.patterns.T * (counts / sizes)[:, None]) @ grids.patterns
