@@ -19,6 +19,7 @@ from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Problem
 from panelcf.solvers.shared import Shared
 from panelcf.solvers.stacked.draws import PROBES, Draws
+from panelcf.solvers.stacked.engines import will_compile
 
 # Fewer would leave nothing to share among workers.
 _FEWEST_BLOCKS = 3
@@ -110,6 +111,7 @@ def _in_blocks(
 ) -> list[Solution | None]:
     """Solve the draws a block at a time. The blocks depend on nothing but their number."""
     fits: list[Solution | None] = []
+    solver = replace(solver, compiled=will_compile(scheme.size, solver.grids.weight.size))
     if solver.warm is not None and scheme.size >= 2 * PROBES:
         solver, found = solver.probed(_copies(scheme, range(PROBES)))
         fits += [one or alone(draw) for draw, one in enumerate(found)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,16 +10,15 @@ from panelcf.solvers import ife
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.problem import Problem
 from panelcf.solvers.shared import Shared
-from panelcf.solvers.stacked.objective import Grids, Points, Stack
+from panelcf.solvers.stacked.engines import engine
+from panelcf.solvers.stacked.objective import Grids, Stack
+from panelcf.solvers.stacked.search import MOST_STEPS, Ends
 from panelcf.solvers.stacked.start import Starts
-from panelcf.solvers.stacked.steps import minimise
 from panelcf.solvers.stacked.warm import Warm, position_of
 
 #: How many draws are solved both ways, to see whether the fit has rivals.
 PROBES = 24
 _SAME, _MOSTLY = 0.01, 0.75
-# The few searches that take longer, or that run away under a given ridge, go on one by one.
-_MOST_STEPS = 60
 # Numbers that a block holds in its largest arrays, and the fewest draws that make one worthwhile.
 _BLOCK, _FEWEST, _MOST = 2**21, 8, 100
 _POOLED = 4
@@ -50,7 +48,10 @@ class Draws:
     tol: float
     #: How many to solve together.
     block: int
+    #: Where the search for the automatic ridge begins.
+    first_rung: int
     warm: Warm | None = None
+    compiled: bool = False
 
     @classmethod
     def of(
@@ -65,7 +66,8 @@ class Draws:
         if not (block := _block_size(problem, model, stopping)):
             return None
         ridge = None if model.ridge is None else model.ridge / problem.scale
-        draws = cls(Grids(problem, np.argsort(rank)), model.r, ridge, stopping.tol, block)
+        grids = Grids(problem, np.argsort(rank))
+        draws = cls(grids, model.r, ridge, stopping.tol, block, max(main.rung - 1, 0))
         if main.rung or not (main.converged and isinstance(main, Shared) and main.factors.any()):
             return draws
         return replace(draws, warm=Warm.at(draws.grids, main))
@@ -93,9 +95,12 @@ class Draws:
     def __call__(self, copies: Floats) -> list[Shared | None]:
         """Return the fit to each row of copies, or None where that takes the general solver."""
         fits: list[Shared | None] = [None] * len(copies)
-        for solve in (self._warmly, self._afresh)[self.warm is None :]:
+        # The compiled search keeps each draw's rows from rung to rung.
+        few = max(_BLOCK // 2 // self.grids.weight.size, 1) if self.compiled else self.block
+        ways = (self._warmly, self.block), (self._afresh, min(few, self.block))
+        for solve, size in ways[self.warm is None :]:
             left = [at for at, fit in enumerate(fits) if fit is None]
-            for part in (left[at : at + self.block] for at in range(0, len(left), self.block)):
+            for part in (left[at : at + size] for at in range(0, len(left), size)):
                 for at, fit in zip(part, solve(copies[part]), strict=True):
                     fits[at] = fit
         return fits
@@ -121,36 +126,55 @@ class Draws:
 
     def _warmly(self, copies: Floats) -> list[Shared | None]:
         """Solve those draws that the main fit leads straight to a sound minimum."""
-        stack, fits = Stack(self.grids, copies, self.r), list[Shared | None]([None] * len(copies))
-        draws = np.flatnonzero(Starts(stack).regular & (bool(self.ridge) | ~stack.short))
+        starts, fits = self._starts(copies), list[Shared | None]([None] * len(copies))
+        stack = starts.stack
+        draws = np.flatnonzero(starts.regular & (bool(self.ridge) | ~stack.short))
         if self.warm is not None and len(draws):
             penalty = (self.ridge or 0) / stack.weight_scale[draws]
-            if points := self.warm.follow(stack, draws, penalty, self.tol):
-                points = points.take(_leverage(stack, points) <= ife.LEVERAGE_LIMIT)
-                _record(stack, points, 0, np.ones(len(points), np.intp), fits)
+            ends = engine(self.compiled)(starts, self.tol).follow(self.warm, draws, penalty)
+            found = _fits(stack, draws, penalty, ends, 0)
+            for at in np.flatnonzero(ends.converged & (ends.leverage <= ife.LEVERAGE_LIMIT)):
+                fits[draws[at]] = found[at]
         return fits
 
     def _afresh(self, copies: Floats) -> list[Shared | None]:
-        """Solve as `InteractiveEffects` does, but leave what least squares may not determine."""
-        stack, fits = Stack(self.grids, copies, self.r), list[Shared | None]([None] * len(copies))
-        starts = Starts(stack)
-        if not len(draws := np.flatnonzero(starts.regular)):
-            return fits
-        start, automatic = starts.positions(draws), self.ridge is None
+        """Solve as `InteractiveEffects` does, but leave what least squares may not determine.
+
+        Leverage falls as the penalty rises. So the lowest rung that passes is found by walking up
+        or down from a likely one, without the costly searches far beneath it.
+        """
+        starts, fits = self._starts(copies), list[Shared | None]([None] * len(copies))
+        stack, searches = starts.stack, engine(self.compiled)(starts, self.tol)
         noise = starts.sigma * (np.sqrt(stack.counts.sum(axis=1)) + np.sqrt(stack.t))
-        for rung, share in enumerate(ife.LADDER if automatic else [0.0]):
-            penalty = (share * noise + (self.ridge or 0.0))[draws] / stack.weight_scale[draws]
-            if not len(at := np.flatnonzero(~stack.short[draws] | (penalty > 0))):
-                continue
-            points = stack.balanced(draws[at], penalty[at], start[at])
-            end = minimise(stack, points, self.tol, _MOST_STEPS, partial(_runs_away, stack))
-            leverage = _leverage(stack, end.points)
-            done = end.converged & (leverage <= (ife.LEVERAGE_LIMIT if automatic else np.inf))
-            sure = done & (end.firm | (penalty[at] > 0))
-            _record(stack, end.points.take(sure), rung, end.steps[sure], fits)
-            done |= ~end.converged & (leverage <= ife.RUNAWAY)
-            draws, start = np.delete(draws, at[done]), np.delete(start, at[done], axis=0)
+        ladder, limit = (ife.LADDER, ife.LEVERAGE_LIMIT) if self.ridge is None else ([0.0], np.inf)
+
+        def failing(draws: Ints, rung: int) -> Bools:
+            """Try this rung, and keep the fits that pass. One that is in doubt becomes None."""
+            penalty = (ladder[rung] * noise + (self.ridge or 0))[draws] / stack.weight_scale[draws]
+            failed: Bools = stack.short[draws] & (penalty == 0)
+            if len(tried := np.flatnonzero(~failed)):
+                draws, penalty = draws[tried], penalty[tried]
+                ends = searches.afresh(draws, penalty)
+                passed = ends.converged & (ends.leverage <= limit)
+                unfinished = ~ends.converged & (ends.steps >= MOST_STEPS)
+                failed[tried] = ~(passed | unfinished)
+                found = _fits(stack, draws, penalty, ends, rung)
+                for at in np.flatnonzero(passed | unfinished):
+                    sure = passed[at] and (ends.firm[at] or penalty[at] > 0)
+                    fits[draws[at]] = found[at] if sure else None
+            return failed
+
+        draws = np.flatnonzero(starts.regular)
+        failed = failing(draws, self.first_rung)
+        rising, falling = draws[failed], draws[~failed]
+        for rung in range(self.first_rung + 1, len(ladder)):
+            rising = rising[failing(rising, rung)]
+        for rung in reversed(range(self.first_rung)):
+            falling = falling[~failing(falling, rung)]
         return fits
+
+    def _starts(self, copies: Floats) -> Starts:
+        return Starts(Stack(self.grids, copies, self.r))
 
 
 def _laid_out(fits: Collection[Shared]) -> tuple[Floats, Floats]:
@@ -159,21 +183,10 @@ def _laid_out(fits: Collection[Shared]) -> tuple[Floats, Floats]:
     return penalty, np.array([position_of(one) for one in fits])
 
 
-def _leverage(stack: Stack, points: Points) -> Floats:
-    mean, largest = stack.leverage(points)
-    return np.where(largest > ife.SINGULAR, np.maximum(mean, 2 * ife.RUNAWAY), mean)
-
-
-def _runs_away(stack: Stack, points: Points) -> Bools:
-    return _leverage(stack, points) > ife.RUNAWAY
-
-
-def _record(
-    stack: Stack, points: Points, rung: int, steps: Ints, fits: list[Shared | None]
-) -> None:
-    offsets, bases, slopes = stack.split(points.position)
-    for j, draw in enumerate(points.draw):
-        scale = float(stack.weight_scale[draw])
-        shared = slopes[j].copy(), offsets[j].copy(), np.empty(0), bases[j, 1:].T.copy(), scale
-        penalty = float(points.penalty[j]) * scale
-        fits[draw] = Shared(*shared, rung=rung, penalty=penalty, iterations=int(steps[j]))
+def _fits(stack: Stack, draws: Ints, penalty: Floats, ends: Ends, rung: int) -> list[Shared]:
+    fits, scales = [], stack.weight_scale[draws].tolist()
+    for j, (offset, basis, slopes) in enumerate(zip(*stack.split(ends.position), strict=True)):
+        shared = slopes.copy(), offset.copy(), np.empty(0), basis[1:].T.copy(), scales[j]
+        own = float(penalty[j]) * scales[j]
+        fits.append(Shared(*shared, rung=rung, penalty=own, iterations=int(ends.steps[j])))
+    return fits

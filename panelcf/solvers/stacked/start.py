@@ -9,7 +9,7 @@ from panelcf.solvers.stacked.objective import Stack
 
 # With a pivot this small, a draw may have lost a period, a slope or a link between its units.
 _WEAK = 1e-7
-_CELLS = 2**17
+_CELLS = 2**16
 
 
 class Starts:
@@ -21,6 +21,8 @@ class Starts:
         Whether they determine everything.
     sigma : (B,)
         As in `Resample`.
+    factors : list of (T + p, T + p)
+        Their lower Cholesky factors.
     """
 
     def __init__(self, stack: Stack) -> None:
@@ -36,11 +38,11 @@ class Starts:
         system[:, t:, :t], system[:, t:, t:] = stack.margins[:, :p], stack.products[:, :p, :p]
         least = _WEAK * np.append(usual, np.full(p, usual.sum()))
         moments = np.hstack([stack.margins[:, p], stack.products[:, p, :p]])
-        self.regular, squares, self._factors = np.zeros(b, bool), np.zeros(b), []
+        self.regular, squares, self.factors = np.zeros(b, bool), np.zeros(b), []
         for j, one in enumerate(system):
             factor, failed = lapack.dpotrf(one, lower=True)
             self.regular[j] = not failed and (factor.diagonal() ** 2 > least).all()
-            self._factors.append(factor)
+            self.factors.append(factor)
             if self.regular[j]:
                 squares[j] = (
                     stack.products[j, p, p]
@@ -51,28 +53,25 @@ class Starts:
         self.regular &= (self.sigma > 1e-5) & (np.count_nonzero(stack.counts, axis=1) > stack.r + 1)
 
     def positions(self, draws: Ints) -> Floats:
-        """Take a few steps of the paper's algorithm. It is only a start, so in single precision."""
+        """Take a few steps of the paper's algorithm."""
         size = max(_CELLS // self.stack.grids.weight.size, 1)
         return np.vstack([self._block(draws[at : at + size]) for at in range(0, len(draws), size)])
 
     def _block(self, draws: Ints) -> Floats:
         stack, grids, b = self.stack, self.stack.grids, len(draws)
-        (n, t), single = grids.weight.shape, np.float32
+        n, t = grids.weight.shape
         # Periods come first, so that each operation runs along the longer axis.
-        weight, values = (
-            grids.weight.T.astype(single, order="C"),
-            grids.values.swapaxes(1, 2).astype(single, order="C"),
-        )
+        weight, values = grids.weight.T.copy(), grids.values.swapaxes(1, 2).copy()
         x, y, mean = (
             values[:-1].reshape(len(values) - 1, n * t),
             values[-1],
             weight / weight.sum(axis=0),
         )
-        counts = stack.counts[draws, None].astype(single)
-        share = np.minimum(weight * stack.weight_scale[draws, None, None].astype(single), 1)
-        counted, ones = weight * counts, np.ones(n, single)
-        inverse = np.array([lapack.dpotri(self._factors[j], lower=True)[0] for j in draws])
-        inverse = (inverse + np.tril(inverse, -1).swapaxes(1, 2)).astype(single)
+        counts = stack.counts[draws, None]
+        share = np.minimum(weight * stack.weight_scale[draws, None, None], 1)
+        counted, ones = weight * counts, np.ones(n)
+        inverse = np.array([lapack.dpotri(self.factors[j], lower=True)[0] for j in draws])
+        inverse = inverse + np.tril(inverse, -1).swapaxes(1, 2)
 
         def residual(z: Floats) -> Floats:
             """Take FEct's fit out of ``z`` in place, and return its coefficients."""
@@ -102,4 +101,4 @@ class Starts:
             factors = np.linalg.qr(turned)[0]
         found = residual(y - factors @ (factors.swapaxes(1, 2) @ filled))
         parts = found[:, :t], factors.swapaxes(1, 2).reshape(b, -1), found[:, t:]
-        return np.hstack(parts).astype(float)
+        return np.hstack(parts)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_solve
 
-from panelcf._types import Floats, Ints
+from panelcf._types import Bools, Floats, Ints
 from panelcf.solvers.rows import inverse_root
 from panelcf.solvers.shared import Shared
 from panelcf.solvers.stacked.curvature import period_blocks, systems
@@ -13,7 +13,7 @@ from panelcf.solvers.stacked.objective import Grids, Points, Stack
 from panelcf.solvers.stacked.steps import refine
 
 # A draw that needs more steps has left the region in which the main fit's curvature holds.
-_STEPS = 20
+WARM_STEPS = 20
 
 
 def position_of(fit: Shared) -> Floats:
@@ -46,8 +46,10 @@ class Warm:
         )
         return cls(point.position[0], back.T @ cho_solve((factor, True), back))
 
-    def follow(self, stack: Stack, draws: Ints, penalty: Floats, tol: float) -> Points:
-        """Return those of the draws that converge in a few quasi-Newton steps."""
+    def follow(
+        self, stack: Stack, draws: Ints, penalty: Floats, tol: float
+    ) -> tuple[Points, Bools]:
+        """Take a few quasi-Newton steps; return where they end, and whether they converged."""
         before = stack.at(draws, penalty, np.tile(self.position, (len(draws), 1)))
         roots, every = _roots(stack, before), np.arange(len(draws))
 
@@ -62,8 +64,8 @@ class Warm:
         overshot = points.take(worse)
         points.put(worse, before.take(worse))
         before.put(worse, overshot)
-        move = refine(stack, before, points, every, precondition, advance, _STEPS, tol, True)
-        return points.take(move <= tol)
+        move = refine(stack, before, points, every, precondition, advance, WARM_STEPS, tol, True)
+        return points, move <= tol
 
 
 def _roots(stack: Stack, points: Points) -> Floats:
