@@ -122,7 +122,8 @@ class FectResults(FitAttributes, Tabulated):
         where : mask or function, optional
             A mask over the data or over `cells`, or a function of `cells` that returns one.
         weighting : {"cell", "unit"}
-            Whether each observation counts equally, or each unit's average does.
+            Whether each observation counts equally, or each unit's average does. With ``"unit"``,
+            weights apply within a unit and not between units.
         scale : {"level", "proportional", "log"}
             ``"proportional"`` is the average effect over the average counterfactual, and allows
             outcomes of zero. ``"log"`` is the average of ``log(outcome) - log(counterfactual)``.
@@ -355,8 +356,8 @@ class FectResults(FitAttributes, Tabulated):
         placebo_periods : int
             How many periods before onset to hide and use as evidence; at least 2.
         periods : int or (int, int), optional
-            The treated periods whose count-weighted average is the target; all by default.
-            `Sensitivity.by_period` takes each by itself.
+            The treated periods whose count-weighted average is the target; by default all that
+            enough clusters support. `Sensitivity.by_period` takes each by itself.
         """
         return sensitivity(self._fit, restriction, bounds, placebo_periods, periods)
 

@@ -49,8 +49,8 @@ def compare(
     labels : dict, optional
         What to print for the names of terms, outcomes and cluster columns.
     digits : int, optional
-        Decimals of the estimates. By default four, or enough for three digits of the standard
-        error.
+        Decimals of the estimates, and significant digits of the penalties. By default four, or
+        for an estimate enough for three digits of its standard error.
     stars : bool or list of float
         Whether to mark p-values below 0.1, 0.05 and 0.01, or other levels to mark.
     diagnostics : bool or dict

@@ -48,6 +48,8 @@ def fit_sheet(res: Analysis, alpha: float | None) -> Sheet:
     rows = pd.concat([frame[:1], by_unit, frame[1:].assign(count=0)])
     labels = [f"ATT ({names.treatment})", "ATT, by unit", *frame.index[1:]]
     blocks, notes = [estimate_block("", labels, rows, options, alpha)], list(res.notes)
+    if fit.panel.agg_weight is not None:
+        notes.append('"ATT, by unit" counts units equally, and uses the weights only within each.')
     if res.has_onset:
         study = res.dynamic()
         times, count = study.index.to_numpy(), study.estimates.count
@@ -139,6 +141,8 @@ def fit_column(res: Analysis, diagnosis: Diagnosis | str | None = None) -> Colum
     if METHODS[fit.method].combines:
         parts = (f"{share:.2f} {model.describe()}" for model, share in fit.members.items())
         remarks.append(f"counterfactuals are {' + '.join(parts)}")
+    elif isinstance(trop := fit.estimator, Trop):
+        remarks.append(f"decay {trop.decay:g} per period, likeness {trop.likeness:g}")
     if thin(fit, res.params.estimates)[0]:
         remarks.append("too few clusters for a reliable standard error")
     if removed := res.fit.options.rules.carryover_rm:

@@ -28,8 +28,8 @@ from panelcf.tuning.placebos import FEW_PLACEBOS, Placebos, deal, disguise
 
 _LEGEND = (
     "Each placebo hides some of one unit's untreated observations, and its error is their mean "
-    "outcome less their mean imputation. bias is the mean of those errors, rmse their root mean "
-    "square, and se the standard error of the gap in rmse to the best model."
+    "outcome less their mean imputation. bias is the mean of those errors, and rmse their root "
+    'mean square. "se of gap" is the standard error of the gap between that rmse and the lowest.'
 )
 
 
@@ -86,7 +86,8 @@ class Backtest(Plottable):
         """Return each model's ``bias`` and ``rmse``, and the ``se`` of its gap to the best rmse.
 
         An error is a placebo's mean outcome less its mean imputation, so ``bias`` has the sign of
-        the bias in the ATT. A model that could not be refitted has NaN.
+        the bias in the ATT. ``se`` is not the standard error of ``bias`` or of the ATT, and is zero
+        for the model with the lowest rmse. A model that could not be refitted has NaN.
         """
         return self._frame[["bias", "rmse", "se"]].copy()
 
@@ -96,7 +97,8 @@ class Backtest(Plottable):
             [str(name), *(figure(value, size) for value in numbers), rounded(reach)]
             for name, *numbers, reach in self._frame.itertuples()
         ]
-        block = Block(["Model", "bias", "rmse", "se", "ATT", "extrapolation"], rows)
+        rows[int(self._frame["rmse"].argmin())][3] = "(lowest)"
+        block = Block(["Model", "bias", "rmse", "se of gap", "ATT", "extrapolation"], rows)
         facts = variable_facts(self._names), self._facts
         return Sheet("Backtest", facts, [block], [self.verdict, *self.notes, _LEGEND])
 

@@ -26,7 +26,7 @@ def lay_out(
             estimates.append([Cell("std. error" * spreadsheet), *(se for _, se in pairs)])
     design, tests = (
         [
-            [Cell(label), *(_fact(key, model.facts[key], spreadsheet) for model in models)]
+            [Cell(label), *(_fact(key, model.facts[key], digits, spreadsheet) for model in models)]
             for key, label in rows.items()
             if key in models[0].facts
         ]
@@ -56,12 +56,16 @@ def _estimate(
     return Cell(write(estimate), True, marks), Cell(error if column.errors else "", True)
 
 
-def _fact(key: str, value: str | float | None, spreadsheet: bool) -> Cell:
+def _fact(key: str, value: str | float | None, digits: int | None, spreadsheet: bool) -> Cell:
     if value is None or isinstance(value, str):
         return Cell(value or "")
     if isinstance(value, int):
         return Cell(str(value) if spreadsheet else f"{value:,}", True)
-    return Cell(probability(value) if key in TESTS else f"{value:.4g}", True)
+    if key in TESTS:
+        return Cell(probability(value), True)
+    # A penalty can be far below one, where a fixed number of decimals would show a zero.
+    size = 4 if digits is None else max(digits, 1)
+    return Cell(f"{float(f'{value:.{size}g}'):.{max(size, 4)}g}", True)
 
 
 def _notes(

@@ -102,6 +102,15 @@ def test_a_model_that_cannot_be_refitted_has_no_numbers():
     plt.close(tried.plot().figure)
 
 
+def test_the_table_says_what_its_standard_error_is_of():
+    data = make_panel()
+    tried = backtest({"fe": fit(data), "ife": fit(data, **MODELS["ife"])})
+    header, fe, ife = tried.summary().tables[1].data
+    column = header.index("se of gap")
+    assert float(fe[column]) == pytest.approx(tried.to_frame()["se"]["fe"], abs=1e-4)
+    assert ife[column] == "(lowest)"
+
+
 def test_the_plot_shows_the_table():
     data = make_panel()
     tried = pickle.loads(pickle.dumps(backtest({"$a": fit(data), "b": fit(data, **MODELS["ife"])})))

@@ -131,3 +131,13 @@ def test_a_member_that_is_missing_says_what_to_use(res):
             getattr(res, name)
     for twin in (pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
         pd.testing.assert_frame_equal(twin.to_frame(), res.to_frame())
+
+
+def test_the_summary_says_that_the_att_by_unit_has_no_weights_between_units(data):
+    data = data.assign(size=1 + data["unit"])
+    plain, weighted = fit(data), fit(data, agg_weights="size")
+    by_unit = [res.effects(weighting="unit").params.iloc[0] for res in (plain, weighted)]
+    assert by_unit[0] == pytest.approx(by_unit[1])
+    assert "counts units equally" in str(weighted.summary())
+    for res in (plain, fit(data, fit_weights="size")):
+        assert "counts units equally" not in str(res.summary())

@@ -46,6 +46,26 @@ def rows(table):
     return {row[0]: row[1:] for row in csv.reader(io.StringIO(table.as_csv()))}
 
 
+@pytest.mark.parametrize(
+    ("digits", "lam", "ridge"),
+    [(None, "0.0004567", "123.5"), (2, "0.00046", "120"), (0, "0.0005", "100")],
+)
+def test_penalties_take_digits_as_significant_ones(data, digits, lam, ridge):
+    models = {"mc": {"lam": 0.00045671}, "ife": {"r": 1, "ridge": 123.456}}
+    fits = [fect("y ~ d", data, INDEX, name, se=False, **own) for name, own in models.items()]
+    lines = [line.split() for line in compare(fits, digits=digits).as_text().splitlines()]
+    assert ["MC", "penalty", lam] in lines
+    assert ["Ridge", "penalty", ridge] in lines
+
+
+def test_the_note_has_the_settings_of_trop():
+    data = datasets.simulate("factors", n_units=20, n_periods=12)
+    res = fect("y ~ d", data, INDEX, "trop", se=False, n_jobs=1)
+    decay, likeness = res.cv_table.query("chosen")[["decay", "likeness"]].iloc[0]
+    note = f"TROP: decay {decay:g} per period, likeness {likeness:g}."
+    assert note in compare({"TROP": res}).as_markdown()
+
+
 def test_the_text_table(castle):
     assert repr(compare(castle, digits=3, labels={"post": "Castle law"})).splitlines() == [
         "==================================",
