@@ -24,7 +24,7 @@ def test_published_intervals(shared, restriction, key):
         bounds=published["bound"],
         alpha=example["alpha"],
     )
-    assert_allclose(result.ci_low, published["low"], rtol=0, atol=0.002)
-    assert_allclose(result.ci_high, published["high"], rtol=0, atol=0.002)
+    assert_allclose(result.ci_low, published["low"], rtol=0, atol=0.0005)
+    assert_allclose(result.ci_high, published["high"], rtol=0, atol=0.0005)
     significant = [low > 0 for low in published["low"]]
     assert list(result.bounds < result.breakdown) == significant
