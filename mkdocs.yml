@@ -27,20 +27,21 @@ plugins:
             filters: ["!^_"]
 nav:
   - Getting started: index.md
+  - Coming from R and Stata: r-and-stata.md
+  - Input: input.md
+  - Files: files.md
+  - Example data: data.md
   - Choosing a method: methods.md
   - SDID, TROP and auto: weighting.md
   - Other designs: designs.md
   - Inference: inference.md
   - Diagnostics: diagnostics.md
   - Sensitivity analysis: sensitivity.md
-  - Input: input.md
-  - Files: files.md
-  - Example data: data.md
   - Plots: gallery.md
   - Tables and the report: tables.md
   - The command line: cli.md
   - Replication: replication.md
   - Performance: performance.md
-  - Coming from R and Stata: r-and-stata.md
+  - Upgrading from 0.1: upgrading.md
   - API reference: api.md
   - Architecture: architecture.md
