@@ -16,8 +16,42 @@ _TIE_BREAK = 1e-12
 
 
 @dataclass(frozen=True)
-class Synthetic(Solution):
-    """The weights of C cohorts, each made of the units that have the same periods to impute.
+class Paths(Solution):
+    """What a draw keeps of C cohorts, each made of the units that have the same periods to impute.
+
+    Nothing in it grows with the units, since the jackknife has as many draws as there are of them.
+
+    Attributes
+    ----------
+    imputed : (C, T) bool
+    paths : (C, T)
+        The synthetic controls.
+    time_weights : (C, T)
+    mean : (T,)
+        The donors' plain mean.
+    """
+
+    imputed: Bools
+    paths: Floats
+    time_weights: Floats
+    mean: Floats
+
+    def effect(self, problem: Problem, units: Ints | None = None) -> Floats:
+        z = _net(problem, self.slopes)
+        # A unit with no synthetic control takes its residual from the donors' two-way fit.
+        effect: Floats = z - self.mean
+        effect -= effect.mean(axis=1, keepdims=True)
+        aimed = np.flatnonzero(problem.aim.any(axis=1))
+        cohort = _matching(problem.imputed[aimed], self.imputed)
+        member, cohort = aimed[cohort >= 0], cohort[cohort >= 0]
+        gap = z[member] - self.paths[cohort]
+        effect[member] = gap - (gap * self.time_weights[cohort]).sum(axis=1, keepdims=True)
+        return effect * problem.scale
+
+
+@dataclass(frozen=True)
+class Synthetic(Paths):
+    """A fit to the whole sample, with the weights behind its paths.
 
     Attributes
     ----------
@@ -26,31 +60,19 @@ class Synthetic(Solution):
     donors : (D,)
         The never-treated units that have nothing hidden.
     unit_weights : (C, D)
-    time_weights : (C, T)
     """
 
     cohort: Ints
     donors: Ints
     unit_weights: Floats
-    time_weights: Floats
-
-    def effect(self, problem: Problem, units: Ints | None = None) -> Floats:
-        z = _net(problem, self.slopes)
-        member, controls = self.cohort >= 0, z[self.donors]
-        # A unit with no synthetic control takes its residual from the donors' two-way fit.
-        effect: Floats = z - controls.mean(axis=0)
-        effect -= effect.mean(axis=1, keepdims=True)
-        gap = z[member] - (self.unit_weights @ controls)[self.cohort[member]]
-        baseline = (gap * self.time_weights[self.cohort[member]]).sum(axis=1, keepdims=True)
-        effect[member] = gap - baseline
-        return effect * problem.scale
 
     def implied(self, shares: Floats) -> Floats:
         """Return each cell's (N, T) weight in the average of counterfactuals with these shares."""
         member, weights = self.cohort >= 0, np.zeros_like(shares)
-        cohort = self.cohort[member]
+        cohort, passed = self.cohort[member], np.zeros_like(self.time_weights)
         weights[member] = shares[member].sum(axis=1, keepdims=True) * self.time_weights[cohort]
-        weights[self.donors] = self.unit_weights[cohort].T @ (shares - weights)[member]
+        np.add.at(passed, cohort, (shares - weights)[member])
+        weights[self.donors] = self.unit_weights.T @ passed
         return weights
 
     def extrapolation(self, problem: Problem, shares: Floats) -> Extrapolation:
@@ -68,7 +90,7 @@ class SyntheticDiD(Estimator):
 
     def fit(
         self, problem: Problem, stopping: Stopping, counts: Floats | None, start: Solution | None
-    ) -> Synthetic:
+    ) -> Paths:
         copies = np.ones(len(problem.y)) if counts is None else counts
         clean = _clean(problem)
         donors = np.flatnonzero(clean & (copies > 0))
@@ -79,7 +101,8 @@ class SyntheticDiD(Estimator):
         if len(problem.x):
             sample = Resample(replace(problem, donors=clean), counts)
             slopes, blind = sample.linear_part(sample.y)[0], sample.additive.blind
-        z = _net(problem, slopes) + problem.period_effects(slopes)
+        net = _net(problem, slopes)
+        z = net + problem.period_effects(slopes)
         members = np.flatnonzero(problem.aim.any(axis=1) & (copies > 0))
         cohort, groups = np.full(len(z), -1), _alike(problem.imputed, members)
         by_unit, by_time = np.empty((len(groups), len(donors))), np.zeros((len(groups), z.shape[1]))
@@ -91,7 +114,11 @@ class SyntheticDiD(Estimator):
             path, size = copies[group] @ z[group], copies[group].sum()
             found = _weights(z[donors], copies[donors], path / size, size, fitted, after)
             by_unit[code], by_time[code, fitted] = found
-        return Synthetic(slopes, cohort, donors, by_unit, by_time, blind=blind)
+        imputed, controls = problem.imputed[[group[0] for group in groups]], net[donors]
+        kept = slopes, imputed, by_unit @ controls, by_time, controls.mean(axis=0)
+        if counts is not None:
+            return Paths(*kept, blind=blind)
+        return Synthetic(*kept, cohort, donors, by_unit, blind=blind)
 
 
 def _clean(problem: Problem) -> Bools:
@@ -108,6 +135,15 @@ def _alike(imputed: Bools, units: Ints) -> list[list[int]]:
     for unit in units.tolist():
         groups.setdefault(imputed[unit].tobytes(), []).append(unit)
     return list(groups.values())
+
+
+def _matching(rows: Bools, patterns: Bools) -> Ints:
+    """Return which of the (C, T) patterns each of the (n, T) rows equals, or -1."""
+    # Of all rows, only the pattern itself scores the number of its marks.
+    row, pattern = np.nonzero(rows @ np.where(patterns, 1.0, -1.0).T == patterns.sum(axis=1))
+    found = np.full(len(rows), -1)
+    found[row] = pattern
+    return found
 
 
 def _weights(

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import nnls
 
+from panelcf._memory import require
 from panelcf._types import Floats
 
 # Beyond this many columns for each row, the dual problem is the smaller one.
@@ -18,6 +19,11 @@ def simplex_weights(gaps: Floats, ridge: float, copies: Floats) -> Floats:
     m, k = gaps.shape
     if k > _WIDE * m and (weights := _by_dual(gaps, copies / ridge)) is not None:
         return weights
+    require(
+        24 * k * (k + min(m, k)),
+        f"Weighting {k:,} controls that vary so little beside the treated",
+        'Look for extreme outcomes, or use method="fe".',
+    )
     # With one more row that asks for a sum of one, non-negative least squares gives a multiple of
     # the answer, because the rest of the objective is homogeneous.
     system = np.vstack(

@@ -1,12 +1,18 @@
 """Synthetic difference-in-differences, against its definition and its published examples."""
 
+import pickle
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
 from support import fit, make_panel, quietly, resample, two_way_design
 
-from panelcf import DroppedDataWarning, PanelError, fect
+from panelcf import DroppedDataWarning, PanelError, _memory, fect
+from panelcf.results import analysis_of
+from panelcf.solvers import simplex
+from panelcf.solvers.estimator import Stopping
 from panelcf.solvers.simplex import simplex_weights
 
 
@@ -85,6 +91,42 @@ def test_a_draw_is_a_literal_resample(n):
     for draw in range(4):
         literal = fit(resample(data, res, draw), method="sdid")
         assert res.effects().draws.iloc[draw, 0] == pytest.approx(literal.att, abs=1e-7)
+
+
+def test_a_draw_of_every_unit_has_the_effects_of_the_fit_and_a_size_of_its_own():
+    sizes = []
+    for n in (60, 600):
+        data = make_panel(n)
+        whole = analysis_of(fit(data, method="sdid")).fit
+        draw = whole.estimator.fit(whole.problem, Stopping(), np.ones(n), None)
+        np.testing.assert_allclose(draw.effect(whole.problem), whole.effect, atol=1e-12)
+        sizes.append(len(pickle.dumps(draw)))
+    assert sizes[0] == sizes[1]
+
+
+def test_the_jackknife_leaves_out_a_cohort_of_one():
+    data = make_panel(20, treated=6)
+    data.loc[(data["unit"] == 0) & (data["time"] >= 2005), "d"] = 1
+    left_out = [fit(data[data["unit"] != unit], method="sdid").att for unit in range(20)]
+    draws = fit(data, method="sdid", vartype="jackknife").effects().draws.iloc[:, 0]
+    np.testing.assert_allclose(np.sort(draws), np.sort(left_out), atol=1e-7)
+
+
+def test_the_implied_weights_take_memory_in_proportion_to_the_cells():
+    whole = analysis_of(fit(make_panel(2000), "y ~ d", method="sdid")).fit
+    shares = whole.problem.imputed / whole.problem.imputed.sum()
+    tracemalloc.start()
+    whole.solution.implied(shares)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * shares.nbytes
+
+
+def test_a_stalled_dual_gives_way_only_to_a_system_that_fits_in_memory(monkeypatch):
+    monkeypatch.setattr(simplex, "_MOST_STEPS", 0)
+    monkeypatch.setattr(_memory, "available", lambda: 100 * 2**20)
+    with pytest.raises(PanelError, match=r"3,000 controls.*would need"):
+        fit(make_panel(3005, treated=5), "y ~ d", method="sdid")
 
 
 @pytest.mark.parametrize("ridge", [1e-12, 1e-4, 1.0, 1e4])
