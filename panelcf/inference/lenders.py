@@ -4,13 +4,17 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from panelcf._parallel import Execution, run
 from panelcf._types import Bools, Floats, Ints
 from panelcf.errors import PanelError
 from panelcf.inference import holes
+from panelcf.solvers.absorb import Further, SparseRegression
 from panelcf.solvers.estimator import Estimator
 from panelcf.solvers.problem import Problem
+from panelcf.solvers.rows import RowRegressions
 
 #: The fewest units whose errors can stand for others'.
 MIN_CONTROLS = 10
@@ -18,6 +22,7 @@ _LARGEST_POOL = 2**26
 # A lender with more than this share of its group's effects is fitted too well, and predicted worse.
 _SMALL_GROUP = 1.1 / MIN_CONTROLS
 _ALONE = 0.1
+_SPANNED = 1e-7
 
 
 class NoPlacebos(PanelError):
@@ -109,13 +114,48 @@ def _kept(problem: Problem, lenders: Ints) -> Floats:
     A small group's effects take up a share of a step in one member's outcome. Its residual has
     ``1 - share`` times the error's variance, and its prediction error the inverse of that.
     """
-    effects = problem.structure.regression(problem.weight, problem.x[:0])
-    own = problem.structure.own(problem.y.shape[1])
-    aimed, shares = problem.imputed.sum(axis=0) * 1.0, np.zeros(len(lenders))
-    for at, unit in enumerate(lenders):
-        seen, grid = problem.weight[unit] > 0, np.zeros_like(problem.y)
-        step = aimed[seen] - own[seen] @ np.linalg.lstsq(own[seen], aimed[seen])[0]
-        grid[unit, seen] = step
-        if (size := step @ step) > 1e-9:
-            shares[at] = effects.fitted(grid)[unit, seen] @ step / size
+    further, (m, t) = problem.structure.further, (len(lenders), problem.y.shape[1])
+    if further is None:
+        return np.ones((m, 1))
+    rows = RowRegressions(problem.weight, further.own, np.empty((t, 0)), 0.0)
+    regression, aimed = _by_group(rows, further), problem.imputed.sum(axis=0) * 1.0
+    # A unit's own effects cannot see these steps, so the design alone gives their fit.
+    steps = ((aimed - rows.coefficients(aimed).T @ rows.basis.T) * (problem.weight > 0))[lenders]
+    cells = (lenders[:, None] * t + np.arange(t)).ravel()
+    spread = sparse.csr_array((steps.ravel(), cells, np.arange(m + 1) * t), (m, problem.y.size))
+    moments, fitted = spread @ regression.design, np.zeros(m)
+    for turn in _turns(_linked(regression.design, t)[lenders]):
+        own = moments[turn]
+        fitted[turn] = own @ regression.inverse(own.sum(axis=0)[:, None])[:, 0]
+    size = (steps**2).sum(axis=1)
+    shares = np.divide(fitted, size, np.zeros(m), where=size > 1e-9)
     return np.sqrt(np.where(shares > _SMALL_GROUP, np.maximum(1 - shares, 0), 1))[:, None]
+
+
+def _by_group(rows: RowRegressions, further: Further) -> SparseRegression:
+    """Return the regression on the effects, without the periods' if the groups' span them.
+
+    Those lead the design, and would link every unit with every other.
+    """
+    if (rest := further.design[:, len(further.own) :]).shape[1]:
+        regression, generic = SparseRegression(rows, rest), further.generic()
+        missed = generic - regression.predict(*regression.solve(rows.weight * generic))
+        if np.abs(missed[rows.weight > 0]).max() < _SPANNED:
+            return regression
+    return SparseRegression(rows, further.design)
+
+
+def _linked(design: sparse.csr_array, n_periods: int) -> Ints:
+    """Return a code for each unit, the same for those that a chain of shared effects links."""
+    (cell, column), n = design.nonzero(), design.shape[0] // n_periods
+    size = n + design.shape[1]
+    links = sparse.csr_array((np.ones(len(cell)), (cell // n_periods, n + column)), (size, size))
+    codes: Ints = connected_components(links, directed=False)[1][:n]
+    return codes
+
+
+def _turns(codes: Ints) -> list[Ints]:
+    """Deal the positions into the fewest sets in which no code recurs, so each takes one solve."""
+    order = codes.argsort(kind="stable")
+    turn = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return np.split(order[turn.argsort(kind="stable")], np.cumsum(np.bincount(turn))[:-1])
