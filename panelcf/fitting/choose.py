@@ -12,6 +12,7 @@ from panelcf.fitting.combine import weigh
 from panelcf.fitting.fit import solve
 from panelcf.fitting.sample import Sample
 from panelcf.fitting.trials import Trials, models_of, paths_of
+from panelcf.inference.room import require_rows
 from panelcf.options import Options
 from panelcf.panel.order import data_order
 from panelcf.solvers.blend import Blend, Blended
@@ -47,6 +48,10 @@ def choose(sample: Sample, options: Options) -> Choice:
     if reason := method.obstacle(problem):
         raise PanelError(f'method="{name}" {reason}. Use method="trop", which has no such limit.')
     paths = paths_of(name, sample, candidates.settings)
+    if "trop" in paths:
+        asked, clusters = options.variance, len(np.unique(sample.panel.cluster))
+        left_out = asked.vartype == "jackknife" or asked.ci_method == "bca"
+        require_rows(problem, asked.vartype, asked.nboots * asked.drawn, clusters * left_out)
     if len(models := models_of(paths)) == 1:
         return Choice(*models[0], solve(models[0][1], problem, options.stopping))
 
