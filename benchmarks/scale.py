@@ -3,6 +3,7 @@
 python benchmarks/scale.py [growth] [large] [survey] [cores] [diagnose FOLDER]
 
 FOLDER holds hh2019.csv. Memory is the peak of what the fit allocates, traced in a separate run.
+``growth`` reports the CPU time of one thread, and the others the time on the clock.
 """
 
 import statistics
@@ -15,10 +16,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from panels import large_panel
+from threadpoolctl import threadpool_limits
 
 from panelcf import fect
 
 MIB = 2**20
+# Runs that take more seconds than this in all are steady enough without further repeats.
+ENOUGH = 3
 GROWTH = {
     "fe, 1,000 draws": (5000, {"method": "fe"}),
     "fe, jackknife": (5000, {"method": "fe", "vartype": "jackknife"}),
@@ -26,6 +30,9 @@ GROWTH = {
     "ife r=2, 20 draws": (1000, {"method": "ife", "r": 2, "nboots": 20}),
     "mc, 20 draws": (1000, {"method": "mc", "nboots": 20}),
     "gsynth r=2, 20 draws": (1000, {"method": "gsynth", "r": 2, "nboots": 20}),
+    "sdid, 20 draws": (2000, {"method": "sdid", "nboots": 20}),
+    "trop, tuned, 5 draws": (200, {"method": "trop", "nboots": 5}),
+    "auto, tuned, 5 draws": (200, {"method": "auto", "nboots": 5}),
 }
 
 
@@ -33,13 +40,15 @@ def fit(data, seed=0, n_jobs=1, **options):
     return fect("y ~ d + x1 + x2", data, ["unit", "time"], seed=seed, n_jobs=n_jobs, **options)
 
 
-def seconds(call, repeats=5):
+def seconds(call, repeats=5, clock=time.perf_counter, enough=np.inf):
     """Return the median time of ``call(seed)``; a new seed keeps draws from being reused."""
     times = []
     for seed in range(1, repeats + 1):
-        start = time.perf_counter()
+        start = clock()
         call(seed)
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
+        if sum(times) > enough:
+            break
     return statistics.median(times)
 
 
@@ -55,8 +64,10 @@ def cost(n_units, options):
     data = large_panel(n_units, 20)
     if options["method"] == "mc":  # the same share of the noise's top singular value at any size
         options = options | {"lam": (n_units**0.5 + 20**0.5) / len(data)}
-    memory = peak(lambda: fit(data, **options))
-    return seconds(lambda seed: fit(data, seed, **options)), memory / MIB
+    with threadpool_limits(1):
+        memory = peak(lambda: fit(data, **options))
+        spent = seconds(lambda seed: fit(data, seed, **options), 5, time.process_time, ENOUGH)
+    return spent, memory / MIB
 
 
 def growth():
