@@ -17,13 +17,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from panelcf._types import Bools, Floats
 from panelcf.solvers.absorb import SparseRegression
 from panelcf.solvers.rows import RowRegressions
+from panelcf.solvers.spectrum import eigh, svd
 
-_BLOCK = 2**17
+_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,21 @@ class Grid:
     def penalised(self) -> bool:
         return bool(self.column_penalty.any())
 
+    @cached_property
+    def measures(self) -> tuple[Floats, Floats]:
+        """How much each row and each column counts when a point is balanced."""
+        if self.penalised:
+            return self.row_penalty, self.column_penalty
+        return np.ones(self.y.shape[0]), np.ones(self.y.shape[1])
+
+    @cached_property
+    def on_known(self) -> Floats:
+        """The (q, m) map from a factor to its coefficients on the known columns."""
+        weighted = self.known.T * self.measures[1]
+        gram = weighted @ self.known
+        gram.flat[:: len(gram) + 1] *= 1 + 1e-12
+        return np.asarray(np.linalg.solve(gram, weighted))
+
 
 class Point:
     """Values of the columns' parameters, with the rows' best response to them."""
@@ -62,26 +78,41 @@ class Point:
         else:
             self.extra, self.coefficients = self.further.solve(grid.weight * z)
             z -= (self.further.design @ self.extra).reshape(z.shape)
-        self.loadings = self.coefficients[self.rows.first_factor :]
-        z -= self.coefficients.T @ self.rows.basis.T
-        self.residual = z
-        self.pull = grid.weight * z
-        self.value = float(
-            np.vdot(self.pull, z)
-            + (self.loadings**2 @ grid.row_penalty).sum()
-            + (grid.column_penalty @ factors**2).sum()
-        )
-        self._within: Floats | float = 0.0
+        self.loadings, self._remainder = self.coefficients[self.rows.first_factor :], z
+
+    # What follows is lazy, as a point that is only there to be balanced needs none of it.
+    @cached_property
+    def residual(self) -> Floats:
+        """The outcome less the prediction, on every cell."""
+        self._remainder -= self.coefficients.T @ self.rows.basis.T
+        return self._remainder
+
+    @cached_property
+    def pull(self) -> Floats:
+        """The weighted residual."""
+        return self.grid.weight * self.residual
+
+    @cached_property
+    def value(self) -> float:
+        """The objective."""
+        grid, value = self.grid, float(np.vdot(self.pull, self.residual))
+        if grid.penalised:
+            value += float(np.vdot(self.loadings * grid.row_penalty, self.loadings))
+            value += float(np.vdot(self.factors.T * grid.column_penalty, self.factors.T))
         if grid.inside is not None:
-            left = grid.inside[:, -1] - grid.inside[:, :-1] @ slopes
-            self.value, self._within = self.value + float(left @ left), left @ grid.inside[:, :-1]
+            left = grid.inside[:, -1] - grid.inside[:, :-1] @ self.slopes
+            value += float(left @ left)
+        return value
 
     def descent(self) -> Floats:
         """Return the negative gradient of half the objective, laid out like a step."""
         grid, pull = self.grid, self.pull
         parts = [np.ones(len(pull)) @ pull] if grid.column_effects else []
         parts.append((self.loadings @ pull - grid.column_penalty * self.factors.T).ravel())
-        on_slopes = grid.x.reshape(len(grid.x), pull.size) @ pull.ravel() + self._within
+        on_slopes = grid.x.reshape(len(grid.x), pull.size) @ pull.ravel()
+        if grid.inside is not None:
+            within = grid.inside[:, :-1]
+            on_slopes += (grid.inside[:, -1] - within @ self.slopes) @ within
         return np.concatenate([*parts, on_slopes])
 
     def position(self) -> Floats:
@@ -103,27 +134,20 @@ class Point:
         Without this the steps crawl along a curved valley in which only the penalty changes.
         """
         grid, offset, factors, loadings = self.grid, self.offset, self.factors, self.loadings
-        if grid.penalised:
-            down, across = grid.row_penalty, grid.column_penalty
-        else:
-            down, across = np.ones(len(grid.y)), np.ones(len(factors))
+        down, across = grid.measures
         if grid.known.shape[1]:
-            weighted = grid.known.T * across
-            gram = weighted @ grid.known
-            gram.flat[:: len(gram) + 1] *= 1 + 1e-12
-            spanned = np.linalg.solve(gram, weighted @ factors)
-            factors = factors - grid.known @ spanned
+            factors = factors - grid.known @ (grid.on_known @ factors)
         if grid.column_effects:
             mean = loadings @ down / down.sum()
             offset, loadings = offset + factors @ mean, loadings - mean[:, None]
         root = np.sqrt(across)[:, None]
-        basis, sizes, turn = np.linalg.svd(root * factors, full_matrices=False)
+        basis, sizes, turn = svd(root * factors)
         loadings = (sizes[:, None] * turn) @ loadings
-        squares, turn = np.linalg.eigh((loadings * down) @ loadings.T)
+        squares, turn = eigh((loadings * down) @ loadings.T)
         sizes = np.maximum(squares, 1e-40) ** 0.25 if grid.penalised else np.ones(len(squares))
         balanced = basis @ turn * sizes / root
         if grid.penalised:  # rotations cost nothing; the nearest keeps an earlier Hessian useful
-            left, _, right = np.linalg.svd(balanced.T @ factors)
+            left, _, right = svd(balanced.T @ factors)
             balanced = balanced @ left @ right
         return Point(grid, self.slopes, offset, balanced)
 
@@ -134,7 +158,7 @@ class Point:
 
 @dataclass(frozen=True)
 class System:
-    """The Hessian at a point, scaled to a unit diagonal before profiling."""
+    """The Hessian's upper triangle at a point, scaled to a unit diagonal before profiling."""
 
     hessian: Floats
     scale: Floats
@@ -161,8 +185,7 @@ def newton_system(point: Point) -> System:
     blocks = ((design[:, None] * design).reshape(k * k, n) @ grid.weight).reshape(k, k, m)
     blocks[range(first, k), range(first, k)] += grid.column_penalty
     hessian[position[:, None], position] = blocks
-    hessian[size:, :size] = (design @ weighted_x).reshape(p, size)
-    hessian[:size, size:] = hessian[size:, :size].T
+    hessian[:size, size:] = (design @ weighted_x).reshape(p, size).T
     hessian[size:, size:] = weighted_x.reshape(p, n * m) @ grid.x.reshape(p, n * m).T
     if grid.inside is not None:
         hessian[size:, size:] += grid.inside[:, :-1].T @ grid.inside[:, :-1]
@@ -170,7 +193,7 @@ def newton_system(point: Point) -> System:
     scale = 1 / np.sqrt(diagonal + 1e-12 * diagonal.max())
     cross = None if grid.design is None else _cross(point, grid.design, weighted_x)
     for part, coupling in _couplings(point, design, weighted_x):
-        hessian -= coupling.T @ coupling
+        hessian = _add_square(hessian, -1, coupling)
         if cross is not None and point.further is not None:
             rows = np.arange(point.further.coupling.shape[0]).reshape(-1, n)[:, part].ravel()
             cross -= point.further.coupling[rows].T @ coupling
@@ -178,10 +201,16 @@ def newton_system(point: Point) -> System:
         hessian -= cross.T @ point.further.inverse(cross)
     hessian *= scale
     hessian *= scale[:, None]
-    gauge = _gauge(point) / scale[:size]
+    gauge = _gauge(point)
+    gauge = np.hstack([gauge, np.zeros((len(gauge), p))]) / scale
     gauge /= np.sqrt((gauge**2).sum(axis=1, keepdims=True)) + 1e-300
-    hessian[:size, :size] += gauge.T @ gauge
-    return System(hessian, scale)
+    return System(_add_square(hessian, 1, gauge) if len(gauge) else hessian, scale)
+
+
+def _add_square(upper: Floats, sign: int, rows: Floats) -> Floats:
+    """Add ``sign * rows' rows`` to an upper triangle, in place."""
+    lower: Floats = blas.dsyrk(sign, rows, 1, upper.T, trans=True, lower=True, overwrite_c=True)
+    return lower.T
 
 
 def _cross(point: Point, further: sparse.csr_array, weighted_x: Floats) -> Floats:
@@ -197,19 +226,23 @@ def _cross(point: Point, further: sparse.csr_array, weighted_x: Floats) -> Float
 
 
 def _couplings(point: Point, design: Floats, weighted_x: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Yield blocks of ``root_i C_i``, with ``C_i`` the Hessian between row ``i`` and the rest."""
+    """Yield blocks of ``root_i C_i``, with ``C_i`` the Hessian between row ``i`` and the rest.
+
+    Each block overwrites the last, since fresh memory of this size costs as much as filling it.
+    """
     rows, weight = point.rows, point.grid.weight
     (n, m), p, r, k = weight.shape, len(weighted_x), len(point.loadings), len(design)
     own = rows.basis.shape[1]
     on_x = np.einsum("abn,pnb->pan", rows.root, weighted_x @ rows.basis)
-    step = max(_BLOCK // (own * k * m), k * m // own, 1)
+    step = min(max(_BLOCK // (own * k * m), k * m // own, 1), n)
+    memory = np.empty((k * m + p) * own * step)
     for start in range(0, n, step):
         # Rows come last, so that each operation runs along the longest axis.
         part = slice(start, start + step)
         root, pull = rows.root[:, :, part], point.pull[part].T.copy()
         reach = (rows.basis @ root.swapaxes(0, 1).reshape(own, -1)).reshape(m, own, -1)
         reach *= weight[part].T.copy()[:, None]
-        block = np.empty((k * m + p, *reach.shape[1:]))
+        block = memory[: (k * m + p) * reach[0].size].reshape(-1, *reach.shape[1:])
         for j in range(k):
             columns = np.multiply(reach, design[j, part], out=block[j * m : (j + 1) * m])
             if j >= k - r:
@@ -228,7 +261,7 @@ def _gauge(point: Point) -> Floats:
         spans = np.eye(k)[:, None, :, None] * point.rows.basis.T[None, :, None, :]
         return spans.reshape(-1, k * m)
     shift = grid.known.shape[1] > 0 and grid.column_effects
-    first, second = np.triu_indices(r, 1)
+    first, second = np.nonzero(np.arange(r)[:, None] < np.arange(r))
     turns = np.arange(len(first))
     gauge = np.zeros((len(first) + shift, k, m))
     gauge[turns, k - r + first], gauge[turns, k - r + second] = factors[second], -factors[first]

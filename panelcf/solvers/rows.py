@@ -35,10 +35,13 @@ class RowRegressions:
         t, k = self.basis.shape
         size = 24 * k * k * (len(weight) + t)
         require(size, f"A model with {k:,} coefficients for each unit", "Lower r, or raise lam.")
-        self._pairs = (self.basis.T[:, None] * self.basis.T).reshape(k * k, t)
-        gram = (self._pairs @ weight.T).reshape(k, k, len(weight))
-        self._jitter = np.multiply.outer(self._pairs[:: k + 1].sum(1), weight @ np.ones(t))
-        self._jitter *= JITTER / t
+        # The last k lines give the jitter, so that one product serves for both.
+        lines = np.empty((k + 1, k, t))
+        columns = self.basis.T.copy()
+        self._pairs = np.multiply(columns[:, None], columns, out=lines[:k]).reshape(k * k, t)
+        lines[k] = (columns @ columns.T).diagonal()[:, None] * (JITTER / t)
+        sums = (lines.reshape(-1, t) @ weight.T).reshape(k + 1, k, len(weight))
+        gram, self._jitter = sums[:k], sums[k]
         floor = self._jitter + FLOOR
         floor[self.first_factor :] += penalty
         self.root = inverse_root(gram, floor)
@@ -77,11 +80,15 @@ def inverse_root(gram: Floats, diagonal: Floats) -> Floats:
     """Invert the Cholesky factors of (k, k, N) matrices with (k, N) added to their diagonals.
 
     It is Gaussian elimination in place: each column of the result takes over the one just cleared.
+    A row takes all its updates in one sum, which needs no array the size of ``gram``.
     """
     for j, row in enumerate(gram):
-        pivot = np.maximum(row[j], 0) + diagonal[j]
-        row[j], gram[j + 1 :, j] = 1, 0
+        if j:
+            updates = np.einsum("a...,ab...->b...", gram[:j, j], gram[:j])
+            row[:j] = gram[:j, j] = 0
+            row -= updates
+        pivot = np.maximum(row[j], 0)
+        pivot += diagonal[j]
+        row[j] = 1
         row /= np.sqrt(pivot)
-        gram[j + 1 :] -= row[j + 1 :, None] * row
-        row[j + 1 :] = 0
     return gram

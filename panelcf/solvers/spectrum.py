@@ -4,8 +4,28 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from panelcf._types import Floats
+
+_TINY = np.finfo(float).tiny
+
+
+# On a matrix with a few columns, NumPy's wrappers take longer than LAPACK itself.
+def svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the thin singular value decomposition, as NumPy does."""
+    left, values, right, failed = lapack.dgesdd(matrix, full_matrices=False)
+    if failed:
+        raise np.linalg.LinAlgError("SVD did not converge")
+    return left, values, right
+
+
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return a symmetric matrix's eigenvalues, smallest first, and its eigenvectors."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
 
 
 class Spectrum:
@@ -23,8 +43,8 @@ class Spectrum:
     def __init__(self, matrix: Floats, rule: Callable[[Floats], Floats]) -> None:
         self._flip = matrix.shape[1] > matrix.shape[0]
         tall = matrix.T if self._flip else matrix
-        squares, vectors = np.linalg.eigh(tall.T @ tall)
-        self._old = np.sqrt(np.maximum(squares[::-1], np.finfo(float).tiny))
+        squares, vectors = eigh(tall.T @ tall)
+        self._old = np.sqrt(np.maximum(squares[::-1], _TINY))
         self._new, self._vectors = rule(self._old), vectors[:, ::-1].copy()
         root, kept = np.sqrt(self._new), self._vectors[:, : len(self._new)]
         long, short = tall @ (kept * (root / self._old[: len(root)])), kept * root
