@@ -154,7 +154,9 @@ class _Search:
             sample.counts if self.flip else np.ones(t),
             inside if len(inside) else None,
         )
-        self.start = self._starting_point(r)
+        if r not in sample.starts:
+            sample.starts[r] = self._starting_point(r)
+        self.start = sample.starts[r]
 
     def _turn(self, grid: np.ndarray) -> Floats:
         return np.ascontiguousarray(grid.swapaxes(-1, -2)) if self.flip else grid
@@ -185,7 +187,7 @@ class _Search:
         limit = min(self.stopping.max_iter, NEWTON_STEPS)
         for point, converged, firm in islice(descend(point, self.stopping.tol), limit):  # noqa: B007, B020
             steps += 1
-            if converged or (self._leverage(point, penalty) > give_up):
+            if converged or (give_up < np.inf and self._leverage(point, penalty) > give_up):
                 break
         mean_leverage = self._leverage(point, penalty)
         if penalty == 0 and mean_leverage <= give_up and self._arbitrary(point, firm):

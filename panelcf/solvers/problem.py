@@ -171,18 +171,20 @@ class Resample:
     """
 
     def __init__(self, problem: Problem, counts: Floats | None = None) -> None:
-        fitted = problem.weight > 0
+        n, t = problem.weight.shape
+        # Products with ones are several times faster than sums along a short axis.
+        totals = problem.weight @ np.ones(t)
         # A unit with nothing of its own to fit can be imputed from the others alone.
-        present = fitted.any(axis=1) | (not problem.structure.own(1).size)
+        present = (totals > 0) | (not problem.structure.own(1).size)
         present = present if counts is None else present & (counts > 0)
         self.problem, self._drawn = problem, present
-        self.all_counts = np.ones(len(fitted)) if counts is None else counts
+        self.all_counts = np.ones(n) if counts is None else counts
         if problem.donors is not None:
             present = present & problem.donors
-        if not fitted[present].any():
+        self.units: Ints = present.nonzero()[0]
+        self.periods: Ints = (present @ problem.weight).nonzero()[0]
+        if not len(self.periods):
             raise Unidentified("no untreated observation is left to fit")
-        self.units: Ints = np.flatnonzero(present)
-        self.periods: Ints = np.flatnonzero(fitted[self.units].any(axis=0))
         self.counts: Floats = self.all_counts[self.units]
         self.structure = problem.structure.take(self.units, self.periods)
         self.own = self.structure.own(len(self.periods))
@@ -190,12 +192,14 @@ class Resample:
         self.scatter = problem.scatter and problem.scatter.take(self.units, self.periods)
         self.imputed: Bools = self.cut(problem.imputed)
         weight = self.cut(problem.weight)
-        self.n_fitted = float(self.counts @ (weight > 0).sum(axis=1))
-        self.weight_scale = self.n_fitted / float(self.counts @ weight.sum(axis=1))
+        self.n_fitted = float((self.counts @ (weight > 0)).sum())
+        self.weight_scale = self.n_fitted / float(self.counts @ totals[self.units])
         #: The weight of one copy of each cell.
         self.cell_weight: Floats = weight * self.weight_scale
         #: The weight of all copies together.
         self.weight: Floats = self.cell_weight * self.counts[:, None]
+        #: Where a factor model of each rank starts, which serves it under any penalty.
+        self.starts: dict[int, tuple[Floats, Floats, Floats]] = {}
 
     def cut(self, grid: NDArray[_Scalar]) -> NDArray[_Scalar]:
         """Restrict a (..., N, T) array to the units and periods present."""
@@ -239,7 +243,7 @@ class Resample:
         """Regress the outcome less any grid; return slopes, period and further effects."""
         slopes = np.zeros(len(self.x))
         slopes[self.additive.kept] = self.additive.slopes(self.weight * z, self.additive.moments)
-        rest = z - np.tensordot(slopes, self.x, 1)
+        rest = z - slopes.dot(self.x.reshape(len(slopes), z.size)).reshape(z.shape)
         return slopes, *self.additive.effects.shared(self.weight * rest)
 
 

@@ -90,17 +90,24 @@ class SharedEstimator(Estimator):
     def fit(
         self, problem: Problem, stopping: Stopping, counts: Floats | None, start: Solution | None
     ) -> Shared:
-        sample = Resample(problem, counts)
-        near = start.low_rank if isinstance(start, Shared) else None
-        shared = self.solve(sample, stopping, None if near is None else sample.cut(near))
-        if counts is not None or sample.y.shape != problem.y.shape:
-            shared = replace(shared, low_rank=None)
+        shared = self.fit_to(Resample(problem, counts), stopping, start)
+        return shared if counts is None else replace(shared, low_rank=None)
 
+    def fit_to(self, sample: Resample, stopping: Stopping, start: Solution | None) -> Shared:
+        """Like ``fit``, on a sample that other estimators may share."""
+        problem, near = sample.problem, start.low_rank if isinstance(start, Shared) else None
+        shared = self.solve(sample, stopping, None if near is None else sample.cut(near))
         n_periods = problem.y.shape[1]
         offset = np.full(n_periods, np.nan)
         factors = np.zeros((n_periods, shared.rank))
         offset[sample.periods], factors[sample.periods] = shared.offset, shared.factors
-        shared = replace(shared, offset=offset, factors=factors, weight_scale=sample.weight_scale)
+        shared = replace(
+            shared,
+            offset=offset,
+            factors=factors,
+            weight_scale=sample.weight_scale,
+            low_rank=shared.low_rank if sample.y.shape == problem.y.shape else None,
+        )
         if problem.donors is not None:
             return replace(shared, unidentified=_beyond_donors(sample), blind=sample.additive.blind)
         if sample.additive.unidentified is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from panelcf._parallel import Execution, run
 from panelcf._types import Floats
 from panelcf.errors import PanelError
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
-from panelcf.solvers.problem import Problem
+from panelcf.solvers.problem import Problem, Resample, Unidentified
+from panelcf.solvers.shared import SharedEstimator
 from panelcf.tuning.folds import Folds
 
 
@@ -28,9 +29,17 @@ def fit_path(
     path: Sequence[Estimator], problem: Problem, stopping: Stopping
 ) -> list[Solution | None]:
     """Fit the candidates in turn, each started at the last; None where one is unidentified."""
+    sample = cache(partial(Resample, problem))
     fits: list[Solution | None] = []
     for estimator in path:
-        fits.append(estimator.try_fit(problem, stopping, start=fits[-1] if fits else None))
+        start = fits[-1] if fits else None
+        try:
+            if isinstance(estimator, SharedEstimator):
+                fits.append(estimator.fit_to(sample(), stopping, start))
+            else:
+                fits.append(estimator.fit(problem, stopping, None, start))
+        except Unidentified:
+            fits.append(None)
     return fits
 
 

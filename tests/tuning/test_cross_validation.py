@@ -4,7 +4,11 @@ from support import fit, least_squares, make_panel, quietly, two_way_design
 
 from panelcf import CV, PanelError
 from panelcf.panel.order import data_order
+from panelcf.solvers.estimator import Stopping
+from panelcf.solvers.fe import FixedEffects
+from panelcf.solvers.ife import InteractiveEffects
 from panelcf.tuning.folds import Folds
+from panelcf.tuning.search import fit_path
 
 
 def folds(data, cv, min_t0=5):
@@ -23,6 +27,19 @@ def test_block_folds_are_disjoint_runs_of_ever_treated_units():
         assert (around == hidden).all()
         assert hidden.sum() == pytest.approx(0.1 * fitted[:40].sum(), rel=0.15)
     assert sum(hidden * 1 for hidden, _ in made).max() == 1
+
+
+@pytest.mark.parametrize("shape", [(30, 12), (12, 30)])
+def test_candidates_that_share_a_sample_fit_as_they_do_alone(shape):
+    problem, stopping = fit(make_panel(*shape))._fit.problem, Stopping()
+    ranks = [InteractiveEffects(r, ridge) for ridge in (None, 2.0, 0.5) for r in (1, 2)]
+    path = [InteractiveEffects(99), FixedEffects(), *ranks]
+    too_many, *fits = fit_path(path, problem, stopping)
+    assert too_many is None
+    for model, found in zip(path[1:], fits, strict=True):
+        alone = model.fit(problem, stopping, None, None)
+        assert found.iterations == alone.iterations
+        np.testing.assert_allclose(found.effect(problem), alone.effect(problem), atol=1e-10)
 
 
 def test_no_unit_is_left_under_min_t0():
