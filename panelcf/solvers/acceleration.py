@@ -6,6 +6,7 @@ from scipy.linalg import lapack
 from panelcf._types import Floats
 
 _MEMORY = 6
+_ONES = np.ones(_MEMORY)
 # Beyond this many cells, storing past steps would cost more memory than the fit itself.
 _LARGEST = 2**21
 
@@ -20,7 +21,7 @@ class Acceleration:
 
     def __init__(self, size: int) -> None:
         self._anderson = size <= _LARGEST
-        self._results, self._moves = np.zeros((2, _MEMORY, size * self._anderson))
+        self._results, self._moves = np.empty((2, _MEMORY, size * self._anderson))
         self._gram = np.zeros((_MEMORY, _MEMORY))
         self._steps, self._least, self._setbacks = 0, np.inf, 0
         self._momentum = 1.0
@@ -37,14 +38,15 @@ class Acceleration:
             slot, used = self._steps % _MEMORY, min(self._steps + 1, _MEMORY)
             self._steps += 1
             self._results[slot], self._moves[slot] = result.ravel(), move.ravel()
-            products = self._moves[:used] @ self._moves[slot]
+            products = self._moves[:used].dot(self._moves[slot])
+            square, ones = float(products[slot]), _ONES[:used]
+            products[slot] = square * (1 + 1e-10)
             self._gram[slot, :used] = self._gram[:used, slot] = products
-            self._gram[slot, slot] *= 1 + 1e-10
-            self._setbacks += products[slot] > 0.98 * self._least
-            self._least = min(self._least, products[slot])
-            _, weights, failed = lapack.dposv(self._gram[:used, :used], np.ones(used))
+            self._setbacks += square > 0.98 * self._least
+            self._least = min(self._least, square)
+            _, weights, failed = lapack.dposv(self._gram[:used, :used], ones)
             if not failed and self._setbacks < 3:
-                mixed: Floats = (weights / weights.sum()) @ self._results[:used]
+                mixed: Floats = (weights / weights.dot(ones)).dot(self._results[:used])
                 return mixed.reshape(result.shape)
             self._anderson = False
         advance = result - (result if self._last is None else self._last)

@@ -1,7 +1,7 @@
 """Weighted least squares on unit effects, period effects and covariates, solved directly."""
 
 import numpy as np
-from scipy.linalg import cho_factor, lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
@@ -36,21 +36,25 @@ class TwoWay:
             self._share = w / self._row_total[:, None]
             links = w.T @ self._share
             groups = _connected(links > 0)
+            # Each connected group may trade a constant between a and b; this term pins it.
+            total = self._column_total
+            system = (total / np.bincount(groups, total)[groups])[:, None] * total
             if groups.any():
                 self._groups = groups[(w > 0).argmax(axis=1)], groups
-            # Each connected group may trade a constant between a and b; this term pins it.
-            pin = (groups[:, None] == groups) * np.outer(self._column_total, self._column_total)
-            pin /= np.bincount(groups, self._column_total)[groups]
-            system = np.diag(self._column_total) - links + pin
-            self._factor = cho_factor(system, check_finite=False)[0]
+                system *= groups[:, None] == groups
+            system -= links
+            system.flat[:: len(system) + 1] += total
+            self._factor, failed = lapack.dpotrf(system)
+            if failed:
+                raise np.linalg.LinAlgError("The effects' equations are not positive definite")
 
     def solve(self, rhs: Floats) -> tuple[Floats, Floats]:
         """Return ``a`` (N) and ``b`` (T); ``rhs = weight * z`` gives the fit to ``z``."""
         rhs = rhs.T if self._flip else rhs
-        rows, columns = rhs @ self._ones[1], self._ones[0] @ rhs
+        rows, columns = rhs.dot(self._ones[1]), self._ones[0].dot(rhs)
         if self.unit_effects and self.time_effects:
-            b = lapack.dpotrs(self._factor, columns - rows @ self._share)[0]
-            a = rows / self._row_total - self._share @ b
+            b = lapack.dpotrs(self._factor, columns - rows.dot(self._share))[0]
+            a = rows / self._row_total - self._share.dot(b)
             return (b, a) if self._flip else (a, b)
         if self.unit_effects:
             return rows / self._row_total, np.zeros_like(columns)
@@ -170,18 +174,19 @@ class Additive:
 
         ``moments`` are the cross products of ``z`` with those covariates within cells.
         """
-        moments = self.within.reshape(len(self.kept), rhs.size) @ rhs.ravel() + moments
-        if not len(moments):
-            return moments
-        slopes: Floats = lapack.dpotrs(self.triangle, moments)[0]
+        sums: Floats = self.within.reshape(len(self.kept), rhs.size).dot(rhs.ravel()) + moments
+        if not len(sums):
+            return sums
+        slopes: Floats = lapack.dpotrs(self.triangle, sums)[0]
         return slopes
 
     def fitted(self, rhs: Floats, moments: Floats | float = 0.0) -> Floats:
         """Return the prediction on every cell, for the arguments of `slopes`."""
         fitted = self.effects.fitted(rhs)
         if len(self.kept):
-            slopes = self.slopes(rhs, moments)
-            fitted += (slopes @ self.within.reshape(-1, rhs.size)).reshape(rhs.shape)
+            slopes, columns = self.slopes(rhs, moments), self.within.reshape(-1, rhs.size).T
+            flat = blas.dgemv(1, columns, slopes, 1, fitted.ravel(), overwrite_y=True)
+            fitted = flat.reshape(rhs.shape)
         return fitted
 
     def explain(self, z: Floats) -> Floats:

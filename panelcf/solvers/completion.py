@@ -42,11 +42,13 @@ def complete(
     steps.
     """
     root, step = np.sqrt(copies), 1 / weight.max()
-    pull, cut, faint = step * weight * root, step * threshold, np.minimum(root, 1)
-    tol = max(stopping.tol * step, 1e-14)
+    pull, cut, tol = step * weight * root, step * threshold, max(stopping.tol * step, 1e-14)
+    unscale = 1 / root
+    magnify = np.maximum(unscale, 1) if root.min() < 1 else None
 
     def descend(point: Floats) -> Floats:
-        z = y - point / root
+        z = point * unscale
+        np.subtract(y, z, out=z)
         z -= additive.explain(z)
         z *= pull
         z += point
@@ -64,8 +66,8 @@ def complete(
         else:
             current, shortcuts = shrunk.nearby(descend(point)), shortcuts - 1
         move = current - point
-        before, size = size, float(np.abs(move / faint).max())
+        before, size = size, float(np.abs(move if magnify is None else move * magnify).max())
         if converged := exact and size <= tol:
             break
         point = accelerate(current, move)
-    return Completion(current / root, shrunk.right, converged, iterations)
+    return Completion(current * unscale, shrunk.right, converged, iterations)

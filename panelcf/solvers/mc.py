@@ -27,8 +27,14 @@ class MatrixCompletion(SharedEstimator):
         cells = sample.y, sample.cell_weight, sample.counts[:, None]
         found = complete(*cells, sample.additive, threshold, stopping, start)
         linear = sample.linear_part(sample.y - found.low_rank)
-        shared = Shared(*linear, found.factors, low_rank=found.low_rank, penalty=threshold)
-        return replace(shared, converged=found.converged, iterations=found.iterations)
+        return Shared(
+            *linear,
+            found.factors,
+            low_rank=found.low_rank,
+            penalty=threshold,
+            converged=found.converged,
+            iterations=found.iterations,
+        )
 
 
 def candidates(problem: Problem, treated: Bools, settings: Settings) -> list[Estimator]:
