@@ -1,7 +1,6 @@
 """The cluster bootstrap and the jackknife: a refit per resample."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 
@@ -18,8 +17,9 @@ from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.fe import FixedEffects
 from panelcf.solvers.problem import Problem
 from panelcf.solvers.shared import Shared
-from panelcf.solvers.stacked.draws import PROBES, Draws
-from panelcf.solvers.stacked.engines import will_compile
+from panelcf.solvers.stacked.blocks import Blocks
+from panelcf.solvers.stacked.completions import Completions
+from panelcf.solvers.stacked.draws import Draws
 
 # Fewer would leave nothing to share among workers.
 _FEWEST_BLOCKS = 3
@@ -45,7 +45,8 @@ class Refits:
         stopping = stopping.relaxed() if isinstance(scheme, Bootstrap) else stopping
         task = partial(_refit, problem, estimator, main, scheme, stopping)
         items, label = list(map(int, draws)), type(scheme).__name__
-        self._solver = Draws.of(problem, estimator, main, scheme.cluster, stopping)
+        model = problem, estimator, main, scheme.cluster, stopping, scheme.size
+        self._solver = Draws.of(*model) or Completions.of(*model)
         if self._solver is None:
             fits = run(task, items, execution, label)
         else:
@@ -107,16 +108,11 @@ def _copies(scheme: Scheme, draws: Iterable[int]) -> Floats:
 
 
 def _in_blocks(
-    solver: Draws, scheme: Scheme, alone: Callable[[int], Solution | None], execution: Execution
+    solver: Blocks, scheme: Scheme, alone: Callable[[int], Solution | None], execution: Execution
 ) -> list[Solution | None]:
     """Solve the draws a block at a time. The blocks depend on nothing but their number."""
-    fits: list[Solution | None] = []
-    solver = replace(solver, compiled=will_compile(scheme.size, solver.grids.weight.size))
-    if solver.warm is not None and scheme.size >= 2 * PROBES:
-        solver, found = solver.probed(_copies(scheme, range(PROBES)))
-        fits += [one or alone(draw) for draw, one in enumerate(found)]
-    else:
-        solver = replace(solver, warm=None)
+    solver, found = solver.begun(partial(_copies, scheme))
+    fits = [one or alone(draw) for draw, one in enumerate(found)]
     rest = range(len(fits), scheme.size)
     size = -(-len(rest) // max(-(-len(rest) // solver.task_size), _FEWEST_BLOCKS))
     blocks = [rest[at : at + size] for at in range(0, len(rest), size)]
@@ -125,7 +121,7 @@ def _in_blocks(
 
 
 def _refit_block(
-    solver: Draws, scheme: Scheme, alone: Callable[[int], Solution | None], draws: range
+    solver: Blocks, scheme: Scheme, alone: Callable[[int], Solution | None], draws: range
 ) -> list[Solution | None]:
     found = solver(_copies(scheme, draws))
     return [one or alone(draw) for one, draw in zip(found, draws, strict=True)]
@@ -134,21 +130,21 @@ def _refit_block(
 def _average(
     problem: Problem,
     scheme: Scheme,
-    solver: Draws | None,
+    solver: Blocks | None,
     averages: Sequence[Estimand],
     items: Sequence[tuple[int, Solution | None]],
 ) -> list[list[Floats]]:
     copies, fits = _copies(scheme, (draw for draw, _ in items)), [fit for _, fit in items]
+    needed = np.zeros(len(problem.y), dtype=bool)
+    for average in averages:
+        needed[average.unit] = True
     if solver is None:
-        needed = np.zeros(len(problem.y), dtype=bool)
-        for average in averages:
-            needed[average.unit] = True
         effects: Iterable[Floats | None] = (
             None if fit is None else fit.effect(problem, np.flatnonzero(needed & (counts > 0)))
             for fit, counts in zip(fits, copies, strict=True)
         )
     else:
-        effects = solver.effects(problem, copies, fits)
+        effects = solver.effects(problem, copies, fits, needed)
     return [
         [np.full(one.n_groups, np.nan) for one in averages]
         if fit is None or effect is None

@@ -5,8 +5,10 @@ from scipy.linalg import lapack
 
 from panelcf._types import Floats
 
-_MEMORY = 6
-_ONES = np.ones(_MEMORY)
+MEMORY, RIDGE = 6, 1e-10
+#: A move whose square is above this share of the least is a setback; so many end Anderson's method.
+PROGRESS, SETBACKS = 0.98, 3
+_ONES = np.ones(MEMORY)
 # Beyond this many cells, storing past steps would cost more memory than the fit itself.
 _LARGEST = 2**21
 
@@ -21,8 +23,8 @@ class Acceleration:
 
     def __init__(self, size: int) -> None:
         self._anderson = size <= _LARGEST
-        self._results, self._moves = np.empty((2, _MEMORY, size * self._anderson))
-        self._gram = np.zeros((_MEMORY, _MEMORY))
+        self._results, self._moves = np.empty((2, MEMORY, size * self._anderson))
+        self._gram = np.zeros((MEMORY, MEMORY))
         self._steps, self._least, self._setbacks = 0, np.inf, 0
         self._momentum = 1.0
         self._last: Floats | None = None
@@ -35,17 +37,17 @@ class Acceleration:
     def __call__(self, result: Floats, move: Floats) -> Floats:
         """Return the next starting point, given a step's result and how far it moved."""
         if self._anderson:
-            slot, used = self._steps % _MEMORY, min(self._steps + 1, _MEMORY)
+            slot, used = self._steps % MEMORY, min(self._steps + 1, MEMORY)
             self._steps += 1
             self._results[slot], self._moves[slot] = result.ravel(), move.ravel()
             products = self._moves[:used].dot(self._moves[slot])
             square, ones = float(products[slot]), _ONES[:used]
-            products[slot] = square * (1 + 1e-10)
+            products[slot] = square * (1 + RIDGE)
             self._gram[slot, :used] = self._gram[:used, slot] = products
-            self._setbacks += square > 0.98 * self._least
+            self._setbacks += square > PROGRESS * self._least
             self._least = min(self._least, square)
             _, weights, failed = lapack.dposv(self._gram[:used, :used], ones)
-            if not failed and self._setbacks < 3:
+            if not failed and self._setbacks < SETBACKS:
                 mixed: Floats = (weights / weights.dot(ones)).dot(self._results[:used])
                 return mixed.reshape(result.shape)
             self._anderson = False

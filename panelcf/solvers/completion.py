@@ -10,7 +10,7 @@ from panelcf.solvers.additive import Additive
 from panelcf.solvers.estimator import Stopping
 from panelcf.solvers.spectrum import Shrunk
 
-_SHORTCUTS = 3
+SHORTCUTS, LEAST_TOL = 3, 1e-14
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def complete(
     steps.
     """
     root, step = np.sqrt(copies), 1 / weight.max()
-    pull, cut, tol = step * weight * root, step * threshold, max(stopping.tol * step, 1e-14)
+    pull, cut, tol = step * weight * root, step * threshold, max(stopping.tol * step, LEAST_TOL)
     unscale = 1 / root
     magnify = np.maximum(unscale, 1) if root.min() < 1 else None
 
@@ -62,7 +62,7 @@ def complete(
         finishing = size * size <= tol * before or iterations == stopping.max_iter
         if exact := finishing or not (shortcuts and accelerate.on_course):
             shrunk = Shrunk(descend(point), cut)
-            current, shortcuts = shrunk.left @ shrunk.right.T, min(iterations - 1, _SHORTCUTS)
+            current, shortcuts = shrunk.left @ shrunk.right.T, min(iterations - 1, SHORTCUTS)
         else:
             current, shortcuts = shrunk.nearby(descend(point)), shortcuts - 1
         move = current - point

@@ -19,11 +19,16 @@ class MatrixCompletion(SharedEstimator):
 
     lam: float
 
-    def solve(self, sample: Resample, stopping: Stopping, start: Floats | None) -> Shared:
-        threshold = self.lam * sample.n_units * len(sample.periods) / sample.problem.scale
-        noise = np.sqrt(sample.n_units) + np.sqrt(len(sample.periods))
+    def limits(self, n: float, t: int, scale: float, stopping: Stopping) -> tuple[float, Stopping]:
+        """Return the penalty in standard form, and the stopping rule that suits it."""
+        threshold = self.lam * n * t / scale
         # A small penalty makes every step small, however far away the solution is.
-        stopping = replace(stopping, tol=stopping.tol * min(3 * threshold / noise, 1))
+        share = min(3 * threshold / (np.sqrt(n) + np.sqrt(t)), 1)
+        return threshold, replace(stopping, tol=stopping.tol * share)
+
+    def solve(self, sample: Resample, stopping: Stopping, start: Floats | None) -> Shared:
+        shape = sample.n_units, len(sample.periods)
+        threshold, stopping = self.limits(*shape, sample.problem.scale, stopping)
         cells = sample.y, sample.cell_weight, sample.counts[:, None]
         found = complete(*cells, sample.additive, threshold, stopping, start)
         linear = sample.linear_part(sample.y - found.low_rank)

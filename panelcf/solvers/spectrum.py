@@ -9,6 +9,8 @@ from scipy.linalg import lapack
 from panelcf._types import Floats
 
 _TINY = np.finfo(float).tiny
+#: Lets the first penalty of the grid give no factor despite rounding.
+MARGIN = 1 + 1e-10
 
 
 # On a matrix with a few columns, NumPy's wrappers take longer than LAPACK itself.
@@ -56,8 +58,7 @@ class Shrunk(Spectrum):
     """A matrix whose singular values are lowered by ``cut``, but not below zero."""
 
     def __init__(self, matrix: Floats, cut: float) -> None:
-        # The margin lets the first penalty of the grid give no factor despite rounding.
-        super().__init__(matrix, lambda values: values[values > cut * (1 + 1e-10)] - cut)
+        super().__init__(matrix, lambda values: values[values > cut * MARGIN] - cut)
 
     def nearby(self, matrix: Floats) -> Floats:
         """Shrink a similar matrix, to first order in their difference, with no decomposition.

@@ -1,6 +1,6 @@
 """IFEct on blocks of resamples: from the main fit where that is safe, and otherwise afresh."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,67 +10,60 @@ from panelcf.solvers import ife
 from panelcf.solvers.estimator import Estimator, Solution, Stopping
 from panelcf.solvers.problem import Problem
 from panelcf.solvers.shared import Shared
-from panelcf.solvers.stacked.engines import engine
+from panelcf.solvers.stacked.blocks import ROOM, Blocks, block_size
+from panelcf.solvers.stacked.engines import compiled, will_compile
 from panelcf.solvers.stacked.objective import Grids, Stack
-from panelcf.solvers.stacked.search import MOST_STEPS, Ends
+from panelcf.solvers.stacked.searches import MOST_STEPS, ArraySearches, Ends, Searches
 from panelcf.solvers.stacked.start import Starts
 from panelcf.solvers.stacked.warm import Warm, position_of
 
 #: How many draws are solved both ways, to see whether the fit has rivals.
 PROBES = 24
 _SAME, _MOSTLY = 0.01, 0.75
-# Numbers that a block holds in its largest arrays, and the fewest draws that make one worthwhile.
-_BLOCK, _FEWEST, _MOST = 2**21, 8, 100
 _POOLED = 4
 
 
-def _block_size(problem: Problem, estimator: ife.InteractiveEffects, stopping: Stopping) -> int:
-    """Return how many draws to solve together, or 0 if this model's must be solved one by one."""
-    structure, (p, n, t) = problem.structure, problem.x.shape
-    two_way = structure.unit_effects and structure.time_effects and structure.further is None
-    if not two_way or problem.scatter is not None:
-        return 0
-    if stopping.max_iter < ife.NEWTON_STEPS or t > n or not 0 < estimator.r < t - 1:
-        return 0
-    k = estimator.r + 1
-    size = min(_BLOCK // max((k * t + p) ** 2, k * k * n, n * t // 4), _MOST)
-    return size if size >= _FEWEST else 0
-
-
 @dataclass(frozen=True)
-class Draws:
-    """Solves blocks of draws of one fit."""
+class Draws(Blocks):
+    """The draws of a model with ``r`` factors."""
 
-    grids: Grids
     r: int
     #: In standard form; None is the automatic ridge.
     ridge: float | None
     tol: float
-    #: How many to solve together.
-    block: int
     #: Where the search for the automatic ridge begins.
     first_rung: int
+    compiled: bool
     warm: Warm | None = None
-    compiled: bool = False
 
     @classmethod
     def of(
-        cls, problem: Problem, model: Estimator, main: Solution, rank: Ints, stopping: Stopping
+        cls,
+        problem: Problem,
+        model: Estimator,
+        main: Solution,
+        rank: Ints,
+        stopping: Stopping,
+        total: int,
     ) -> "Draws | None":
-        """Prepare the draws of ``main``, unless they must be solved one by one.
+        """Prepare a ``total`` of draws of ``main``, unless they must be solved one by one.
 
         The units are sorted by ``rank``, so that their names cannot reach the rounding errors.
         """
-        if not isinstance(model, ife.InteractiveEffects):
+        if not isinstance(model, ife.InteractiveEffects) or stopping.max_iter < ife.NEWTON_STEPS:
             return None
-        if not (block := _block_size(problem, model, stopping)):
+        block = block_size(problem, model.r + 1)
+        if not (block and 0 < model.r < problem.y.shape[1] - 1):
             return None
         ridge = None if model.ridge is None else model.ridge / problem.scale
-        grids = Grids(problem, np.argsort(rank))
-        draws = cls(grids, model.r, ridge, stopping.tol, block, max(main.rung - 1, 0))
+        search = stopping.tol, max(main.rung - 1, 0), will_compile("factor_draws", total)
+        draws = cls(Grids(problem, np.argsort(rank)), block, model.r, ridge, *search)
         if main.rung or not (main.converged and isinstance(main, Shared) and main.factors.any()):
             return draws
-        return replace(draws, warm=Warm.at(draws.grids, main))
+        return replace(draws, warm=Warm.at(draws.grids, main) if total >= 2 * PROBES else None)
+
+    def begun(self, copies_of: Callable[[range], Floats]) -> tuple[Blocks, list[Shared | None]]:
+        return (self, []) if self.warm is None else self.probed(copies_of(range(PROBES)))
 
     def probed(self, copies: Floats) -> tuple["Draws", list[Shared | None]]:
         """Solve these draws afresh. The warm start stays if it finds their minima."""
@@ -93,10 +86,9 @@ class Draws:
         return self.block * (1 if self.warm is None else _POOLED)
 
     def __call__(self, copies: Floats) -> list[Shared | None]:
-        """Return the fit to each row of copies, or None where that takes the general solver."""
         fits: list[Shared | None] = [None] * len(copies)
         # The compiled search keeps each draw's rows from rung to rung.
-        few = max(_BLOCK // 2 // self.grids.weight.size, 1) if self.compiled else self.block
+        few = max(ROOM // 2 // self.grids.weight.size, 1) if self.compiled else self.block
         ways = (self._warmly, self.block), (self._afresh, min(few, self.block))
         for solve, size in ways[self.warm is None :]:
             left = [at for at, fit in enumerate(fits) if fit is None]
@@ -105,24 +97,8 @@ class Draws:
                     fits[at] = fit
         return fits
 
-    def effects(
-        self, problem: Problem, copies: Floats, fits: Sequence[Solution | None]
-    ) -> Iterator[Floats | None]:
-        """Yield the effects of the fits to these rows of copies, as `Solution.effect` does."""
-        plain = {
-            at: one
-            for at, one in enumerate(fits)
-            if isinstance(one, Shared) and not (len(one.unidentified) or np.isnan(one.offset).any())
-        }
-        grids: Iterator[Floats] = iter(())
-        if plain:
-            stack = Stack(self.grids, copies[list(plain)], self.r)
-            grids = stack.residuals(*_laid_out(plain.values()))
-        for at, one in enumerate(fits):
-            if at in plain:
-                yield problem.scale * next(grids)
-            else:
-                yield None if one is None else one.effect(problem)
+    def residuals(self, copies: Floats, fits: Sequence[Shared], needed: Bools) -> Iterator[Floats]:
+        yield from Stack(self.grids, copies, self.r).residuals(*_laid_out(fits))
 
     def _warmly(self, copies: Floats) -> list[Shared | None]:
         """Solve those draws that the main fit leads straight to a sound minimum."""
@@ -131,7 +107,7 @@ class Draws:
         draws = np.flatnonzero(starts.regular & (bool(self.ridge) | ~stack.short))
         if self.warm is not None and len(draws):
             penalty = (self.ridge or 0) / stack.weight_scale[draws]
-            ends = engine(self.compiled)(starts, self.tol).follow(self.warm, draws, penalty)
+            ends = self._searches(starts).follow(self.warm, draws, penalty)
             found = _fits(stack, draws, penalty, ends, 0)
             for at in np.flatnonzero(ends.converged & (ends.leverage <= ife.LEVERAGE_LIMIT)):
                 fits[draws[at]] = found[at]
@@ -144,7 +120,7 @@ class Draws:
         or down from a likely one, without the costly searches far beneath it.
         """
         starts, fits = self._starts(copies), list[Shared | None]([None] * len(copies))
-        stack, searches = starts.stack, engine(self.compiled)(starts, self.tol)
+        stack, searches = starts.stack, self._searches(starts)
         noise = starts.sigma * (np.sqrt(stack.counts.sum(axis=1)) + np.sqrt(stack.t))
         ladder, limit = (ife.LADDER, ife.LEVERAGE_LIMIT) if self.ridge is None else ([0.0], np.inf)
 
@@ -172,6 +148,11 @@ class Draws:
         for rung in reversed(range(self.first_rung)):
             falling = falling[~failing(falling, rung)]
         return fits
+
+    def _searches(self, starts: Starts) -> Searches:
+        code = compiled("factor_draws") if self.compiled else None
+        found: Searches = (code.CompiledSearches if code else ArraySearches)(starts, self.tol)
+        return found
 
     def _starts(self, copies: Floats) -> Starts:
         return Starts(Stack(self.grids, copies, self.r))

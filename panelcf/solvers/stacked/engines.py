@@ -1,20 +1,32 @@
-"""Whether the searches run in NumPy or, with the optional Numba, compiled."""
+"""Whether draws run in NumPy or, with the optional Numba, compiled."""
 
 import os
 from functools import cache
-from typing import Any
+from importlib import import_module
+from types import ModuleType
+from typing import Any, Literal
 
 from panelcf._progress import aside
-from panelcf.solvers.stacked.search import ArraySearches, Engine
 
-# Less work than this is not worth the wait for a compiler, even once.
-_DRAWS, _CELLS = 500, 5_000_000
+_Name = Literal["factor_draws", "mc_draws"]
+# Fewer draws are not worth the wait for a compiler, even once.
+_FEWEST = 100
 _OLDEST = (0, 61)
 
 
+def will_compile(name: _Name, draws: int) -> bool:
+    """Decide for this many draws, and if so have the code ready.
+
+    The answer must not depend on timings or on what is on the disk, or a seed would not fix the
+    last digits.
+    """
+    wanted = draws >= _FEWEST and os.environ.get("PANELCF_COMPILED") != "0"
+    return wanted and compiled(name) is not None
+
+
 @cache
-def _compiled() -> Engine | None:
-    """Load the compiled engine, if Numba is there and recent enough."""
+def compiled(name: _Name) -> ModuleType | None:
+    """Load this module of `compiled`, unless Numba is too old or missing, as a worker's may be."""
     try:
         import numba
     except ImportError:
@@ -22,8 +34,7 @@ def _compiled() -> Engine | None:
     if numba.version_info.short < _OLDEST:
         return None
     with numba.core.event.install_listener("numba:compile", _notice()):
-        from panelcf.solvers.stacked.compiled.entry import CompiledSearches
-    return CompiledSearches
+        return import_module(f"{__package__}.compiled.{name}")
 
 
 def _notice() -> Any:
@@ -42,18 +53,3 @@ def _notice() -> Any:
             pass
 
     return Notice()
-
-
-def will_compile(draws: int, cells: int) -> bool:
-    """Decide for this many draws of a grid, and if so have the compiled code ready.
-
-    The answer must not depend on timings or on what is cached, or a seed would not fix the digits.
-    """
-    if os.environ.get("PANELCF_COMPILED") == "0" or (draws < _DRAWS and draws * cells < _CELLS):
-        return False
-    return _compiled() is not None
-
-
-def engine(compiled: bool) -> Engine:
-    """Return the engine. A remote worker that lacks Numba uses NumPy."""
-    return (compiled and _compiled()) or ArraySearches

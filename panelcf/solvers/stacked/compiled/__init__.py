@@ -1,5 +1,5 @@
-"""`search.Searches` compiled by Numba, a draw at a time. Nothing else imports Numba.
+"""Draws compiled by Numba, one at a time. Python calls only `factor_draws` and `mc_draws`.
 
-The objective depends on the units through sums of squares and products within each pattern of
+Both objectives depend on the units through sums of squares and products within each pattern of
 fitted cells. So a draw is first reduced to a few rows that have the same sums.
 """

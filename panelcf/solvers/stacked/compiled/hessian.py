@@ -6,14 +6,13 @@ import numpy as np
 
 from panelcf._types import Floats
 from panelcf.solvers.rows import FLOOR
+from panelcf.solvers.stacked.compiled.jit import inlined, kernel
 from panelcf.solvers.stacked.compiled.kernels import (
     add,
     dot,
     gram,
-    inlined,
     inner,
     inverse_roots,
-    kernel,
     pairs,
     product,
     times,

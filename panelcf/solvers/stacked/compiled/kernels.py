@@ -1,54 +1,17 @@
 """Linear algebra for matrices so small or so thin that a library's overhead would dominate."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
-from llvmlite.binding import add_symbol
-from numba import njit, types
-from numba.extending import get_cython_function_address
 
 from panelcf._types import Floats
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from panelcf.solvers.stacked.compiled.jit import kernel, routine
 
 #: Rows are padded to a multiple of this, so that vector instructions leave no remainder.
 LANES = 8
 _LOWER, _PLAIN, _TURNED = b"LNT"
-
-
-_OPTIONS: dict[str, Any] = {
-    # Sums may be reordered, but NaN and infinity keep their meaning.
-    "fastmath": {"reassoc", "contract"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile a function that only compiled code calls."""
-    return cast(_Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
-
-
-def inlined(function: _Function) -> _Function:
-    """Compile a function as part of its callers, as each level of calls is optimised anew."""
-    return cast(_Function, njit(inline="always", **_OPTIONS)(function))
-
-
-def entry(signature: tuple[Any, ...], function: _Function) -> _Function:
-    """Compile now, or read from the disk, a function that Python calls."""
-    return cast(_Function, njit(signature, cache=True, nogil=True, **_OPTIONS)(function))
-
-
-def _routine(library: str, name: str, arguments: int) -> Any:
-    """Reach SciPy's routine by a name, as code that holds an address could not be cached."""
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-    add_symbol(f"panelcf_{name}", address)
-    return types.ExternalFunction(f"panelcf_{name}", types.void(*[types.voidptr] * arguments))
-
-
-_potrf, _pstrf = _routine("lapack", "dpotrf", 5), _routine("lapack", "dpstrf", 9)
-_trsv = _routine("blas", "dtrsv", 8)
+_potrf, _pstrf = routine("lapack", "dpotrf", 5), routine("lapack", "dpstrf", 9)
+_trsv = routine("blas", "dtrsv", 8)
 
 
 @kernel

@@ -8,19 +8,18 @@ from panelcf._types import Floats
 from panelcf.solvers import descent as rules
 from panelcf.solvers.ife import RUNAWAY
 from panelcf.solvers.stacked.compiled.hessian import period_roots, system
+from panelcf.solvers.stacked.compiled.jit import inlined, kernel
 from panelcf.solvers.stacked.compiled.kernels import (
     add,
     cholesky,
     dot,
-    inlined,
     inner,
-    kernel,
     solve,
     times,
 )
 from panelcf.solvers.stacked.compiled.reduction import Draw
 from panelcf.solvers.stacked.compiled.surface import Spot, evaluate, gap, leverage
-from panelcf.solvers.stacked.search import MOST_STEPS
+from panelcf.solvers.stacked.searches import MOST_STEPS
 from panelcf.solvers.stacked.steps import CREEP
 from panelcf.solvers.stacked.warm import WARM_STEPS
 
@@ -52,7 +51,7 @@ def _step(metric: Metric, descent: Floats) -> Floats:
     step = descent.reshape(1, len(descent))
     if len(scale):
         row = scale.reshape(step.shape)
-        return times(solve(matrix, times(step, row)[0]).reshape(step.shape), row)[0]
+        return times(solve(matrix, times(step, row).ravel()).reshape(step.shape), row).ravel()
     (k, _, t), step = roots.shape, step.copy()
     for back in range(2):
         blocks = step[0, : k * t].copy()
@@ -63,7 +62,7 @@ def _step(metric: Metric, descent: Floats) -> Floats:
                 for s in range(t):
                     step[0, to + s] += roots[a, b, s] * blocks[source + s]
         step = step if back else inner(step, matrix)
-    return step[0]
+    return step.ravel()
 
 
 @kernel
@@ -108,10 +107,11 @@ def _refine(
 
 
 @inlined
-def afresh(task: Task, position: Floats) -> End:
+def _afresh(task: Task, position: Floats) -> End:
     """Minimise as `steps.minimise` does."""
     draw, penalty, tol, noise, _ = task
     damping, last_move, stalled, steps = rules.FIRST_DAMPING, np.inf, 0, 0
+    # A literal would have Numba compile the function once more.
     at = evaluate(draw, penalty, position, np.bool_(True))
     while True:
         (hessian, scale), steps = system(draw.rows, penalty, at), steps + 1
@@ -147,7 +147,7 @@ def afresh(task: Task, position: Floats) -> End:
 
 
 @inlined
-def follow(task: Task, position: Floats, inverse: Floats) -> End:
+def _follow(task: Task, position: Floats, inverse: Floats) -> End:
     """Minimise as `Warm.follow` does."""
     draw, penalty = task.draw, task.penalty
     before = evaluate(draw, penalty, position, np.bool_(False))
@@ -157,3 +157,8 @@ def follow(task: Task, position: Floats, inverse: Floats) -> End:
         before, at = at, before
     at, move = _refine(task, before, at, metric, WARM_STEPS, True)
     return at.position, move <= task.tol, move <= task.tol, 1, leverage(draw, at)
+
+
+def search(task: Task, position: Floats, inverse: Floats) -> End:
+    """Minimise from this position: by `Warm.inverse`, or if that is empty by Newton's method."""
+    return _follow(task, position, inverse) if len(inverse) else _afresh(task, position)

@@ -5,14 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from panelcf._types import Floats, Ints
+from panelcf.solvers.stacked.compiled.jit import (
+    CODES,
+    CUBE,
+    MATRIX,
+    REAL,
+    VECTOR,
+    WHOLE,
+    entry,
+    kernel,
+    plain,
+    record,
+)
 from panelcf.solvers.stacked.compiled.kernels import (
     add,
     dot,
     fewer_columns,
-    inlined,
-    kernel,
     padded,
 )
+from panelcf.solvers.stacked.objective import Grids
 
 
 class Rows(NamedTuple):
@@ -62,11 +73,26 @@ class Draw(NamedTuple):
     wanted: Floats
 
 
-@inlined
-def reduced(
-    values: Floats, pattern: Ints, patterns: Floats, imputed: Floats, says: Floats, copies: Floats
-) -> Draw:
-    """Lay out these copies of N units, which come sorted by pattern with (p + 1, T, N) values."""
+class Sorted(NamedTuple):
+    """The `Grids` of N units, sorted by pattern.
+
+    Attributes
+    ----------
+    values : (q, T, N)
+    free : int
+        How many of those come before the covariates, and matter in the cells without weight too.
+    """
+
+    values: Floats
+    free: int
+    pattern: Ints
+    patterns: Floats
+    imputed: Floats
+    says: Floats
+
+
+def _reduced(grids: Sorted, copies: Floats) -> Draw:
+    values, free, pattern, patterns, imputed, says = grids
     (q, t, _), drawn = values.shape, np.zeros(len(patterns))
     members, n = np.empty(len(copies), np.intp), 0
     for i in range(len(copies)):
@@ -91,7 +117,7 @@ def reduced(
             group, own = np.zeros((lines, last - first)), local[first]
             add(group[q * t], 1.0, roots[first:])
             for line in range(q * t):
-                if weights[line % t, own] > 0:
+                if line < free * t or weights[line % t, own] > 0:
                     source, size = units.values[line // t, line % t, first:], roots[first:]
                     for at in range(last - first):
                         group[line, at] = source[at] * size[at]
@@ -160,3 +186,28 @@ def _rows(
             for i in range(len(members)):
                 rows.values[j, s, i] = values[j, s, np.uintp(members[i])] * size[i]
     return rows
+
+
+ROWS = record(Rows, CUBE, VECTOR, MATRIX, CODES, MATRIX, REAL)
+DRAW = record(Draw, ROWS, ROWS, MATRIX, MATRIX, VECTOR)
+_reduce = entry(_reduced, record(Sorted, CUBE, WHOLE, CODES, MATRIX, MATRIX, VECTOR), VECTOR)
+
+
+class Reducer:
+    """Lays out resamples of some grids, with any further (N, T) ones in front of their values.
+
+    Attributes
+    ----------
+    order : (N,)
+        The order of the grids' units in a draw's ``units``.
+    """
+
+    def __init__(self, grids: Grids, *free: Floats) -> None:
+        self.order = order = np.argsort(grids.pattern, kind="stable")
+        values = np.array([*free, *grids.values])[:, order].swapaxes(1, 2)
+        rest = grids.pattern[order], grids.patterns, grids.imputed, grids.says[order]
+        self._grids = Sorted(plain(values), len(free), *map(plain, rest))
+
+    def __call__(self, copies: Floats) -> Draw:
+        """Return the draw with these copies of the grids' units."""
+        return _reduce(self._grids, copies[self.order])

@@ -7,6 +7,7 @@ import numpy as np
 from panelcf._types import Floats
 from panelcf.solvers.ife import RUNAWAY, SINGULAR
 from panelcf.solvers.rows import FLOOR, JITTER
+from panelcf.solvers.stacked.compiled.jit import kernel
 from panelcf.solvers.stacked.compiled.kernels import (
     add,
     add_product,
@@ -14,7 +15,6 @@ from panelcf.solvers.stacked.compiled.kernels import (
     eigen,
     inner,
     inverse_roots,
-    kernel,
     pairs,
     product,
     root,
@@ -74,11 +74,8 @@ def _remainder(rows: Rows, position: Floats) -> tuple[Floats, Floats]:
     """Return the basis, and the outcome less the period effects and covariates."""
     q, t, n = rows.values.shape
     size = len(position) - (q - 1)
-    basis, theta, z = (
-        position[:size].copy().reshape(size // t, t),
-        np.empty((1, q - 1)),
-        np.empty((t, n)),
-    )
+    basis = position[:size].copy().reshape(size // t, t)
+    theta, z = np.empty((1, q - 1)), np.empty((t, n))
     basis[0] = 1
     for j in range(q - 1):
         theta[0, j] = -position[size + j]
@@ -133,7 +130,7 @@ def _balance(rows: Rows, penalty: float, basis: Floats, z: Floats) -> tuple[Floa
 
 
 @kernel
-def evaluate(draw: Draw, penalty: float, position: Floats, balanced: bool) -> Spot:
+def evaluate(draw: Draw, penalty: float, position: Floats, balanced: bool | np.bool_) -> Spot:
     """Evaluate as `Stack.at` or `Stack.balanced` does."""
     rows = draw.rows
     (basis, z), (q, t, n) = _remainder(rows, position), rows.values.shape
@@ -149,11 +146,15 @@ def evaluate(draw: Draw, penalty: float, position: Floats, balanced: bool) -> Sp
             for i in range(n):
                 z[s, i] -= shift[s] * rows.size[i]
     shared, roots, design = _own(rows, penalty, basis, z)
-    pull = times(less_fit(z, basis, design), rows.weight)
+    pull, value = less_fit(z, basis, design), 0.0
+    flat, weight = pull.ravel(), rows.weight.ravel()
+    for i in range(t * n):
+        value += flat[i] * flat[i] * weight[i]
+        flat[i] *= weight[i]
     design[0] = 0
     add(design[0], 1.0, rows.size)
-    factors, loadings, flat = position[t:size], design[1:].ravel(), pull.ravel()
-    value = dot(flat, z.ravel()) + penalty * (dot(factors, factors) + dot(loadings, loadings))
+    factors, loadings = position[t:size], design[1:].ravel()
+    value += penalty * (dot(factors, factors) + dot(loadings, loadings))
     descent = np.zeros(len(position))
     add(descent[:size], 1.0, inner(design, pull).ravel())
     add(descent[t:size], -penalty, factors)
@@ -163,13 +164,18 @@ def evaluate(draw: Draw, penalty: float, position: Floats, balanced: bool) -> Sp
 
 
 @kernel
+def residuals(rows: Rows, penalty: float, position: Floats) -> Floats:
+    """Return the (T, n) residuals on every cell."""
+    basis, z = _remainder(rows, position)
+    return less_fit(z, basis, _own(rows, penalty, basis, z)[2])
+
+
+@kernel
 def gap(draw: Draw, penalty: float, one: Floats, other: Floats) -> float:
     """Return the largest difference between the predictions at two positions."""
     units, largest = draw.units, 0.0
-    basis, z = _remainder(units, one)
-    change = less_fit(z, basis, _own(units, penalty, basis, z)[2])
-    basis, z = _remainder(units, other)
-    add(change.ravel(), -1.0, less_fit(z, basis, _own(units, penalty, basis, z)[2]).ravel())
+    change = residuals(units, penalty, one)
+    add(change.ravel(), -1.0, residuals(units, penalty, other).ravel())
     for s in range(len(change)):
         for i in range(change.shape[1]):
             if abs(change[s, i]) > largest and draw.observed[s, units.pattern[i]]:

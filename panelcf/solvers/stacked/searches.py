@@ -1,6 +1,5 @@
 """The searches for the minima of a block of draws."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -37,10 +36,6 @@ class Searches(Protocol):
 
     def follow(self, warm: Warm, draws: Ints, penalty: Floats) -> Ends:
         """Search from the main fit."""
-
-
-#: Makes the searches of a block, given the tolerance.
-Engine = Callable[[Starts, float], Searches]
 
 
 class ArraySearches:
