@@ -1,54 +1,126 @@
 """Blocks of draws against the solver that takes one at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from support import fit, make_panel, quietly
 
 from panelcf.solvers.estimator import Stopping
 from panelcf.solvers.problem import Resample
+from panelcf.solvers.stacked import engines
 from panelcf.solvers.stacked.draws import PROBES, Draws
 from panelcf.solvers.stacked.objective import Grids, Stack
 from panelcf.solvers.stacked.start import Starts
 
+# With so many units and no covariates, the compiled code replaces units by fewer rows.
+CROWD = {"n": 240, "t": 9}
 CASES = {
     "plain": ({}, {"r": 2}),
     "one factor": ({"factors": 1}, {"r": 1}),
     "three": ({"factors": 3}, {"r": 3}),
+    "five": ({"factors": 5, "t": 24}, {"r": 5}),
     "weights and holes": ({"missing": 0.1, "reversals": True}, {"r": 2, "weights": "w"}),
     "a given ridge": ({}, {"r": 3, "ridge": 2.0}),
     "the automatic ridge": ({"factors": 0, "treated": 48}, {"r": 2}),
     "gsynth": ({}, {"r": 2, "method": "gsynth"}),
     "clusters": ({}, {"r": 2, "cluster": "pair"}),
     "jackknife": ({}, {"r": 2, "vartype": "jackknife"}),
+    "a crowd": (CROWD, {"r": 2, "formula": "y ~ d + x1 + x2"}),
+    "a crowd without covariates": (
+        CROWD | {"factors": 1},
+        {"r": 1, "formula": "I(y - x1 + x2 / 2) ~ d"},
+    ),
+}
+COMPLETIONS = {
+    "plain": ({}, {"lam": 0.005}),
+    "no factor": ({}, {"lam": 10.0}),
+    "a faint penalty": ({}, {"lam": 2e-5}),
+    "weights and holes": ({"missing": 0.1, "reversals": True}, {"lam": 0.005, "weights": "w"}),
+    "clusters": ({}, {"lam": 0.005, "cluster": "pair"}),
+    "jackknife": ({}, {"lam": 0.005, "vartype": "jackknife"}),
+    "a crowd": (CROWD, {"lam": 0.003, "formula": "y ~ d"}),
 }
 
 
-def fitted(case, **more):
-    panel, options = CASES[case]
+@pytest.fixture(params=[False, True], ids=["numpy", "compiled"])
+def compiled(request, monkeypatch):
+    return use(monkeypatch, request.param)
+
+
+def use(monkeypatch, compiled):
+    if compiled:
+        pytest.importorskip("numba")
+    monkeypatch.setenv("PANELCF_COMPILED", str(int(compiled)))
+    monkeypatch.setattr(engines, "_FEWEST", 1)
+    return compiled
+
+
+def fitted(panel, options, **more):
     draws = {} if "vartype" in options else {"nboots": 2 * PROBES}
-    data = make_panel(60, 14, **panel)
-    return quietly(fit, data, **{"method": "ife"} | options | draws | more)._fit
+    data = make_panel(**{"n": 60} | panel)
+    return quietly(fit, data, **{"method": "ife"} | options | draws | more)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_each_draw_is_the_one_that_is_solved_alone(case):
-    main = fitted(case)
+def agreement(main):
+    """Return the share of the draws that equal a fit of their own, at the full tolerance."""
     refits, problem, same = main._inference, main.problem, []
     for draw, found in refits._fits.items():
         counts = refits.scheme.counts(draw)
         alone = main.estimator.fit(problem, main.options.stopping, counts, None)
         gap = (found.effect(problem) - alone.effect(problem))[counts > 0]
         same.append(np.nanmax(np.abs(gap)) < 2e-3 and found.rung == alone.rung)
+    return np.mean(same)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_draw_is_the_one_that_is_solved_alone(case, compiled):
+    main = fitted(*CASES[case])._fit
+    assert main._inference._solver.compiled == compiled
     assert (main.tally.penalised > 10) == (case == "the automatic ridge")
     # Among rival minima, rounding may send the odd draw to another.
-    assert np.mean(same) >= (0.95 if case == "the automatic ridge" else 1)
+    assert agreement(main) >= (0.95 if case == "the automatic ridge" else 1)
 
 
-def test_a_fit_with_rivals_starts_every_draw_afresh():
+@pytest.mark.parametrize("case", CASES)
+def test_blocks_leave_few_draws_to_the_general_solver(case, compiled):
+    refits = fitted(*CASES[case])._fit._inference
+    copies = np.array([refits.scheme.counts(draw) for draw in range(PROBES)])
+    assert sum(one is None for one in refits._solver(copies)) <= 2
+
+
+def test_the_rung_does_not_depend_on_where_the_walk_begins(compiled):
+    refits = fitted(*CASES["the automatic ridge"])._fit._inference
+    copies = np.array([refits.scheme.counts(draw) for draw in range(PROBES)])
+    rungs = [
+        [one.rung for one in replace(refits._solver, warm=None, first_rung=first)(copies)]
+        for first in (0, 2, 5)
+    ]
+    assert rungs[0] == rungs[1] == rungs[2]
+    assert min(rungs[0]) < 2 <= max(rungs[0])
+
+
+@pytest.mark.parametrize("case", COMPLETIONS)
+def test_compiled_completions_are_those_of_numpy(case, monkeypatch):
+    use(monkeypatch, True)
+    ours = fitted(*COMPLETIONS[case], method="mc")
+    refits = ours._fit._inference
+    assert None not in refits._solver(np.array([refits.scheme.counts(0)]))
+    assert agreement(ours._fit) == 1
+    use(monkeypatch, False)
+    theirs = fitted(*COMPLETIONS[case], method="mc")
+    assert theirs._fit._inference._solver is None
+    assert_allclose(ours.bse, theirs.bse, rtol=1e-4)
+    assert_allclose(ours.dynamic().bse, theirs.dynamic().bse, rtol=1e-3)
+
+
+def test_a_fit_with_rivals_starts_every_draw_afresh(compiled):
     for case, warm in (("plain", True), ("the automatic ridge", False)):
-        main = fitted(case, ridge=0.5)
+        main = fitted(*CASES[case], ridge=0.5)._fit
         copies = np.array([main._inference.scheme.counts(draw) for draw in range(PROBES)])
-        draws = Draws.of(main.problem, main.estimator, main.solution, np.arange(60), Stopping(1e-4))
+        model = main.problem, main.estimator, main.solution
+        draws = Draws.of(*model, np.arange(60), Stopping(1e-4), 1000)
         assert (draws.probed(copies)[0].warm is not None) == warm
 
 

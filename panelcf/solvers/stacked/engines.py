@@ -3,6 +3,7 @@
 import os
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any, Literal
 
@@ -26,27 +27,32 @@ def will_compile(name: _Name, draws: int) -> bool:
 
 @cache
 def compiled(name: _Name) -> ModuleType | None:
-    """Load this module of `compiled`, unless Numba is too old or missing, as a worker's may be."""
+    """Load this module of `compiled`, unless Numba is missing, as a worker's may be, or fails."""
+    if find_spec("numba") is None:
+        return None
     try:
-        import numba
-    except ImportError:
+        from numba import version_info
+        from numba.core.event import install_listener
+
+        if version_info.short < _OLDEST:
+            return None
+        with install_listener("numba:compile", _notice()):
+            return import_module(f"{__package__}.compiled.{name}")
+    except Exception as error:  # the user may never have asked for it, and only speed is lost
+        aside(f"Numba failed, so panelcf goes on without it: {error!r:.200}")
         return None
-    if numba.version_info.short < _OLDEST:
-        return None
-    with numba.core.event.install_listener("numba:compile", _notice()):
-        return import_module(f"{__package__}.compiled.{name}")
 
 
 def _notice() -> Any:
     """Return a listener that explains the wait, should nothing compiled be on the disk."""
     from numba.core.event import Listener
 
-    class Notice(Listener):
+    class Notice(Listener):  # type: ignore[misc]
         given = False
 
         def on_start(self, event: object) -> None:
             if not self.given:
-                aside("Compiling panelcf's solver. It takes about a minute, and is then kept.")
+                aside("Compiling panelcf's solver. It takes up to a minute, and is then kept.")
             self.given = True
 
         def on_end(self, event: object) -> None:

@@ -16,7 +16,6 @@ from panelcf.solvers.stacked.compiled.kernels import (
     product,
     solve,
     times,
-    turned,
 )
 from panelcf.solvers.stacked.compiled.reduction import Rows
 from panelcf.solvers.stacked.compiled.two_ways import row_shares, take_fect
@@ -61,8 +60,10 @@ def complete(
     pull = add(np.zeros(t * n), 1 / rows.heaviest, rows.weight.ravel())
     point = current = last = layers.values[0].ravel()
     results, moves = np.empty((rules.MEMORY, t * n)), np.empty((rules.MEMORY, t * n))
-    products, squares, share = np.zeros((rules.MEMORY, rules.MEMORY)), np.zeros(t), np.zeros(t)
-    vectors = slopes = np.zeros((t, t))
+    products, squares = np.zeros((rules.MEMORY, rules.MEMORY)), np.zeros(t)
+    share: Floats = np.zeros(t)
+    slopes: Floats = np.zeros((t, t))
+    vectors = slopes
     size = before = least = np.inf
     shortcuts, setbacks, momentum, converged, step = 0, 0, 0.0, False, 0
     for step in range(1, most + 1):
@@ -74,7 +75,7 @@ def complete(
         exact = size * size <= tol * before or step == most or not shortcuts or setbacks > 0
         if exact:
             squares, columns = np.linalg.eigh(square)
-            (share, slopes), vectors = _expansion(squares, cut), turned(columns.T.copy())
+            (share, slopes), vectors = _expansion(squares, cut), np.ascontiguousarray(columns)
             scaled, shortcuts = times(vectors, share.reshape(1, t)), min(step - 1, SHORTCUTS)
         else:
             middle = times(np.dot(vectors.T, np.dot(square, vectors)), slopes)
@@ -82,20 +83,19 @@ def complete(
                 middle[s, s] += share[s] - slopes[s, s] * squares[s]
             scaled, shortcuts = np.dot(vectors, middle), shortcuts - 1
         slot, used = (step - 1) % rules.MEMORY, min(step, rules.MEMORY)
-        current, move, before = results[slot], moves[slot], size
+        current, move, before, size = results[slot], moves[slot], size, 0.0
         np.dot(np.dot(scaled, vectors.T), z.reshape(t, n), current.reshape(t, n))
         for i in range(t * n):
             move[i] = current[i] - point[i]
-        size = _largest(move)
+            size = max(size, abs(move[i]))
         if converged := exact and size <= tol:
             break
 
         if not momentum:  # Anderson's method, as in `Acceleration`
             found = inner(move.reshape(1, t * n), moves[:used])
             for j in range(used):
-                products[slot, j] = products[j, slot] = found[0, j] * (
-                    1 + rules.RIDGE * (j == slot)
-                )
+                products[slot, j] = products[j, slot] = found[0, j]
+            products[slot, slot] *= 1 + rules.RIDGE
             setbacks += found[0, slot] > rules.PROGRESS * least
             least = min(least, found[0, slot])
             factor, definite = cholesky(products[:used, :used].copy(), 0.0)
@@ -117,14 +117,3 @@ def complete(
             factors[j, s] = vectors[s, t - 1 - j] * length
     rest = add(y.copy(), -1.0, current).reshape(t, n)
     return take_fect(rows, shares, fect, rest), factors, converged, step
-
-
-@kernel
-def _largest(values: Floats) -> float:
-    """Return the largest absolute value. Their bits order as they do, and integers vectorise."""
-    bits, largest = values.view(np.int64), np.zeros(1, np.int64)
-    top = 0
-    for i in range(len(bits)):
-        top = max(top, bits[i] & (2**63 - 1))
-    largest[0] = top
-    return float(largest.view(np.float64)[0])

@@ -1,6 +1,6 @@
 """Coverage of 95% intervals for the ATT, by method, variance type and number of treated units.
 
-    python benchmarks/coverage.py [--samples 500] [--methods fe ife mc gsynth] [--jobs 2]
+    python benchmarks/interval_coverage.py [--samples 500] [--methods fe ife mc gsynth] [--jobs 2]
 
 There are 40 never-treated units and 20 periods, the last 6 treated, with a constant effect of 1.
 Errors are AR(1) with correlation 0.5 and variance 1. For every method but fe, the outcome also has
