@@ -1,11 +1,12 @@
 """Time an IFEct fit with two factors and its diagnose(), beside another checkout, on one thread.
 
-    python benchmarks/checklist.py FOLDER OTHER [--draws 1000] [--other-draws 50] [--only simdata]
+    python benchmarks/checklist.py FOLDER OTHER [--draws 1000 100 30] [--only simdata]
 
 FOLDER holds simdata.csv, hh2019.csv and gs2020.csv from the R package fect, and capacity.csv from
 panelView. OTHER is a folder with another version's package, as made by
-``git archive COMMIT panelcf | tar -x -C OTHER``. Each is run without draws as well, so that its
-time can be scaled to 1,000 draws without scaling what it spends on the fits themselves.
+``git archive COMMIT panelcf | tar -x -C OTHER``. --draws gives those of this version with Numba,
+without it, and of the other. Each is run without draws as well, so that its time can be scaled to
+1,000 draws without scaling what it spends on the fits themselves.
 """
 
 import argparse
@@ -44,6 +45,7 @@ def work(file, draws):
         tests = res.diagnose().tests
         return time.process_time() - start, res.bse.iloc[0], len(tests["pretrend"].periods)
 
+    fect(formula, data, index, "ife", r=2, nboots=min(draws, 100), n_jobs=1)  # a warm-up
     seconds, se, periods = timed(draws)
     start = time.process_time()
     res = fect(formula, data, index, "ife", r=2, se=False)
@@ -51,9 +53,10 @@ def work(file, draws):
     print(json.dumps([seconds, time.process_time() - start, se, periods]))
 
 
-def measure(root, file, draws):
+def measure(root, file, draws, compiled=False):
     env = os.environ | {
         "PYTHONPATH": str(root),
+        "PANELCF_COMPILED": str(int(compiled)),
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
@@ -67,17 +70,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("other", type=Path)
-    parser.add_argument("--draws", type=int, default=SCALED_TO)
-    parser.add_argument("--other-draws", type=int, default=50)
+    parser.add_argument("--draws", type=int, nargs=3, default=[SCALED_TO, 100, 30])
     parser.add_argument("--only", nargs="+", default=list(PANELS))
     given = parser.parse_args()
-    print("| panel | this version | the other | ratio | pretrend periods | SE of the ATT |")
+    print("| panel | the other | with Numba | ratio | without | ratio | pretrend periods | SE |")
     for name in given.only:
-        file = given.folder / f"{name}.csv"
-        ours = measure(Path(__file__).parents[1], file, given.draws)
-        theirs = measure(given.other, file, given.other_draws)
-        times = f"{ours[0]:,.0f} s | {theirs[0]:,.0f} s | {theirs[0] / ours[0]:.1f}"
-        print(f"| {name} | {times} | {ours[2]}, {theirs[2]} | {ours[1]:.3g} |", flush=True)
+        file, root = given.folder / f"{name}.csv", Path(__file__).parents[1]
+        fast = measure(root, file, given.draws[0], compiled=True)
+        theirs, plain = (
+            measure(given.other, file, given.draws[2]),
+            measure(root, file, given.draws[1]),
+        )
+        times = " | ".join(f"{one[0]:,.0f} s | {theirs[0] / one[0]:.1f}" for one in (fast, plain))
+        rest = f"{fast[2]}, against {theirs[2]} | {fast[1]:.3g}"
+        print(f"| {name} | {theirs[0]:,.0f} s | {times} | {rest} |", flush=True)
 
 
 if __name__ == "__main__":

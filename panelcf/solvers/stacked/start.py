@@ -21,8 +21,8 @@ class Starts:
         Whether they determine everything.
     sigma : (B,)
         As in `Resample`.
-    factors : list of (T + p, T + p)
-        Their lower Cholesky factors.
+    factors : (B, T + p, T + p)
+        Their Cholesky factors, in the lower triangles.
     """
 
     def __init__(self, stack: Stack) -> None:
@@ -38,16 +38,10 @@ class Starts:
         system[:, t:, :t], system[:, t:, t:] = stack.margins[:, :p], stack.products[:, :p, :p]
         least = _WEAK * np.append(usual, np.full(p, usual.sum()))
         moments = np.hstack([stack.margins[:, p], stack.products[:, p, :p]])
-        self.regular, squares, self.factors = np.zeros(b, bool), np.zeros(b), []
-        for j, one in enumerate(system):
-            factor, failed = lapack.dpotrf(one, lower=True)
-            self.regular[j] = not failed and (factor.diagonal() ** 2 > least).all()
-            self.factors.append(factor)
-            if self.regular[j]:
-                squares[j] = (
-                    stack.products[j, p, p]
-                    - moments[j] @ lapack.dpotrs(factor, moments[j], lower=True)[0]
-                )
+        found = [lapack.dposv(*one, lower=True) for one in zip(system, moments, strict=True)]
+        self.factors, solved, failed = map(np.array, zip(*found, strict=True))
+        self.regular = (failed == 0) & (self.factors.diagonal(0, 1, 2) ** 2 > least).all(axis=1)
+        squares = (stack.products[:, p, p] - (moments * solved).sum(axis=1)) * self.regular
         freedom = np.maximum(stack.n_fitted - stack.counts.sum(axis=1) - (t - 1) - p, 1)
         self.sigma: Floats = np.sqrt(np.maximum(squares, 0) * stack.weight_scale / freedom)
         self.regular &= (self.sigma > 1e-5) & (np.count_nonzero(stack.counts, axis=1) > stack.r + 1)
@@ -71,7 +65,7 @@ class Starts:
         share = np.minimum(weight * stack.weight_scale[draws, None, None], 1)
         counted, ones = weight * counts, np.ones(n)
         inverse = np.array([lapack.dpotri(self.factors[j], lower=True)[0] for j in draws])
-        inverse = inverse + np.tril(inverse, -1).swapaxes(1, 2)
+        inverse = np.tril(inverse) + np.tril(inverse, -1).swapaxes(1, 2)
 
         def residual(z: Floats) -> Floats:
             """Take FEct's fit out of ``z`` in place, and return its coefficients."""

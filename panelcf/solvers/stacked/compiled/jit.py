@@ -21,7 +21,7 @@ _OPTIONS: dict[str, Any] = {
 _SOURCES = sorted(Path(__file__).parents[2].rglob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:12]
 
-REAL, WHOLE, CODES = numba.float64, numba.intp, numba.intp[::1]
+FLAG, REAL, WHOLE, CODES = numba.boolean, numba.float64, numba.intp, numba.intp[::1]
 VECTOR, MATRIX, CUBE = (numba.types.Array(REAL, ndim, "C") for ndim in (1, 2, 3))
 
 

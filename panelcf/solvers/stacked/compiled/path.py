@@ -71,7 +71,7 @@ def _move(task: Task, one: Spot, other: Spot, above: float) -> float:
     change = abs(one.value - other.value)
     guess: float = 4 * np.sqrt(change / task.cells)
     near = guess <= above or change <= task.noise
-    return gap(task.draw, task.penalty, one.position, other.position) if near else guess
+    return gap(task.draw, task.penalty, one, other) if near else guess
 
 
 @inlined

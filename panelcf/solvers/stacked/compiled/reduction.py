@@ -8,6 +8,7 @@ from panelcf._types import Floats, Ints
 from panelcf.solvers.stacked.compiled.jit import (
     CODES,
     CUBE,
+    FLAG,
     MATRIX,
     REAL,
     VECTOR,
@@ -59,6 +60,8 @@ class Draw(NamedTuple):
         Those that the objective sums over. ``c`` copies of a unit are its row times ``sqrt(c)``.
     units
         One for each unit that has a say.
+    merged : bool
+        Whether any of the rows stand for several units.
     observed : (T, P)
     shares : (T, P)
         What each pattern's leverages count for in the mean.
@@ -68,6 +71,7 @@ class Draw(NamedTuple):
 
     rows: Rows
     units: Rows
+    merged: bool
     observed: Floats
     shares: Floats
     wanted: Floats
@@ -138,7 +142,7 @@ def _reduced(grids: Sorted, copies: Floats) -> Draw:
         rows.size[kept + at] = table[q * t, at]
         for line in range(q * t):
             rows.values[line // t, line % t, kept + at] = table[line, at]
-    return Draw(rows, units, observed, shares, wanted)
+    return Draw(rows, units, added > 0, observed, shares, wanted)
 
 
 @kernel
@@ -189,7 +193,7 @@ def _rows(
 
 
 ROWS = record(Rows, CUBE, VECTOR, MATRIX, CODES, MATRIX, REAL)
-DRAW = record(Draw, ROWS, ROWS, MATRIX, MATRIX, VECTOR)
+DRAW = record(Draw, ROWS, ROWS, FLAG, MATRIX, MATRIX, VECTOR)
 _reduce = entry(_reduced, record(Sorted, CUBE, WHOLE, CODES, MATRIX, MATRIX, VECTOR), VECTOR)
 
 

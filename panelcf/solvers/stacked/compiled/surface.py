@@ -34,8 +34,8 @@ class Spot(NamedTuple):
         The inverse Cholesky factors of the normal equations, by pattern and by row.
     design : (k, n)
         The rows' sizes, and then their loadings.
-    pull : (T, n)
-        The weighted residuals.
+    residual, pull : (T, n)
+        The second is weighted.
     """
 
     position: Floats
@@ -45,6 +45,7 @@ class Spot(NamedTuple):
     shared: Floats
     roots: Floats
     design: Floats
+    residual: Floats
     pull: Floats
 
 
@@ -146,11 +147,11 @@ def evaluate(draw: Draw, penalty: float, position: Floats, balanced: bool | np.b
             for i in range(n):
                 z[s, i] -= shift[s] * rows.size[i]
     shared, roots, design = _own(rows, penalty, basis, z)
-    pull, value = less_fit(z, basis, design), 0.0
+    residual, pull, value = less_fit(z, basis, design).ravel(), np.empty((t, n)), 0.0
     flat, weight = pull.ravel(), rows.weight.ravel()
     for i in range(t * n):
-        value += flat[i] * flat[i] * weight[i]
-        flat[i] *= weight[i]
+        flat[i] = residual[i] * weight[i]
+        value += flat[i] * residual[i]
     design[0] = 0
     add(design[0], 1.0, rows.size)
     factors, loadings = position[t:size], design[1:].ravel()
@@ -160,7 +161,7 @@ def evaluate(draw: Draw, penalty: float, position: Floats, balanced: bool | np.b
     add(descent[t:size], -penalty, factors)
     for j in range(q - 1):
         descent[size + j] = dot(flat, rows.values[j].ravel())
-    return Spot(position, value, descent, basis, shared, roots, design, pull)
+    return Spot(position, value, descent, basis, shared, roots, design, z, pull)
 
 
 @kernel
@@ -171,15 +172,21 @@ def residuals(rows: Rows, penalty: float, position: Floats) -> Floats:
 
 
 @kernel
-def gap(draw: Draw, penalty: float, one: Floats, other: Floats) -> float:
-    """Return the largest difference between the predictions at two positions."""
-    units, largest = draw.units, 0.0
-    change = residuals(units, penalty, one)
-    add(change.ravel(), -1.0, residuals(units, penalty, other).ravel())
-    for s in range(len(change)):
-        for i in range(change.shape[1]):
-            if abs(change[s, i]) > largest and draw.observed[s, units.pattern[i]]:
-                largest = abs(change[s, i])
+def gap(draw: Draw, penalty: float, one: Spot, other: Spot) -> float:
+    """Return the largest difference between two predictions."""
+    rows, first, second = draw.rows, one.residual, other.residual
+    if draw.merged:
+        rows = draw.units
+        first, second = (
+            residuals(rows, penalty, one.position),
+            residuals(rows, penalty, other.position),
+        )
+    largest = 0.0
+    for s in range(len(first)):
+        for i in range(len(rows.size)):
+            change = abs(first[s, i] - second[s, i])
+            if change > largest * rows.size[i] and draw.observed[s, rows.pattern[i]]:
+                largest = change / rows.size[i]
     return largest
 
 
