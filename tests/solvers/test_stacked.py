@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import fit, make_panel, quietly
+from support import block, fit, make_panel, quietly
 
 from panelcf.solvers.estimator import Stopping
 from panelcf.solvers.problem import Resample
@@ -27,6 +27,7 @@ CASES = {
     "gsynth": ({}, {"r": 2, "method": "gsynth"}),
     "clusters": ({}, {"r": 2, "cluster": "pair"}),
     "jackknife": ({}, {"r": 2, "vartype": "jackknife"}),
+    "light units": ({}, {"r": 2, "fit_weights": "light"}),
     "a crowd": (CROWD, {"r": 2, "formula": "y ~ d + x1 + x2"}),
     "a crowd without covariates": (
         CROWD | {"factors": 1},
@@ -40,6 +41,7 @@ COMPLETIONS = {
     "weights and holes": ({"missing": 0.1, "reversals": True}, {"lam": 0.005, "weights": "w"}),
     "clusters": ({}, {"lam": 0.005, "cluster": "pair"}),
     "jackknife": ({}, {"lam": 0.005, "vartype": "jackknife"}),
+    "light units": ({}, {"lam": 0.005, "fit_weights": "light"}),
     "a crowd": (CROWD, {"lam": 0.003, "formula": "y ~ d"}),
 }
 
@@ -60,6 +62,7 @@ def use(monkeypatch, compiled):
 def fitted(panel, options, **more):
     draws = {} if "vartype" in options else {"nboots": 2 * PROBES}
     data = make_panel(**{"n": 60} | panel)
+    data["light"] = np.where(data["unit"] < 30, 1e-14, 1)
     return quietly(fit, data, **{"method": "ife"} | options | draws | more)
 
 
@@ -99,6 +102,37 @@ def test_the_rung_does_not_depend_on_where_the_walk_begins(compiled):
     ]
     assert rungs[0] == rungs[1] == rungs[2]
     assert min(rungs[0]) < 2 <= max(rungs[0])
+
+
+def test_only_ample_data_without_rivals_skip_low_rungs(compiled):
+    def first_rung(res):
+        refits = res._fit._inference
+        assert refits._solver.first_rung > 0
+        solver, _ = refits._solver.begun(
+            lambda draws: np.array([*map(refits.scheme.counts, draws)])
+        )
+        return solver.first_rung
+
+    scant = fitted({"n": 30, "t": 12, "seed": 4, "factors": 1, "missing": 0.15}, {"r": 3})
+    assert first_rung(scant) == 0
+    # The one factor is flat until late, so early adopters say little about their loadings.
+    data = make_panel(300, 20, factors=0)
+    loadings = np.random.default_rng(0).normal(size=300)[data["unit"]]
+    data["y"] += loadings * np.maximum(data["time"] - 2013, 0)
+    ample = quietly(fit, data, method="ife", r=1, nboots=2 * PROBES)
+    assert first_rung(ample) > 0
+    assert agreement(ample._fit) == 1
+
+
+def test_a_slow_search_near_an_exact_fit_is_not_taken_for_a_runaway(compiled):
+    rng, data = np.random.default_rng(1), block(6, 14).query("time < 2011 and time > 2001")
+    factor = np.outer(rng.normal(size=20), rng.normal(size=9)).ravel()
+    data = data.assign(y=data["d"] + factor + 1e-3 * rng.normal(size=len(data)))
+    main = quietly(fit, data, "y ~ d", method="ife", r=3, nboots=12)._fit
+    stopping, refits = main.options.stopping.relaxed(), main._inference
+    for draw, found in refits._fits.items():
+        alone = main.estimator.fit(main.problem, stopping, refits.scheme.counts(draw), None)
+        assert found.rung == alone.rung
 
 
 @pytest.mark.parametrize("case", COMPLETIONS)

@@ -14,6 +14,9 @@ from panelcf.solvers.stacked.blocks import Blocks, block_size
 from panelcf.solvers.stacked.engines import compiled, will_compile
 from panelcf.solvers.stacked.objective import Grids
 
+# With more periods a draw is all large products, which NumPy does faster.
+_LONGEST = 150
+
 
 @dataclass(frozen=True)
 class Completions(Blocks):
@@ -37,7 +40,7 @@ class Completions(Blocks):
         """Do as `Draws.of` does."""
         if not (isinstance(model, MatrixCompletion) and isinstance(main, Shared)):
             return None
-        block = block_size(problem, 1)
+        block = block_size(problem, 1) * (problem.y.shape[1] <= _LONGEST)
         if not block or main.low_rank is None or not will_compile("mc_draws", total):
             return None
         grids = Grids(problem, np.argsort(rank))

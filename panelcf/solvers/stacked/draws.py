@@ -15,12 +15,13 @@ from panelcf.solvers.stacked.engines import compiled, will_compile
 from panelcf.solvers.stacked.objective import Grids, Stack
 from panelcf.solvers.stacked.searches import MOST_STEPS, ArraySearches, Ends, Searches
 from panelcf.solvers.stacked.start import Starts
+from panelcf.solvers.stacked.steps import CREEP
 from panelcf.solvers.stacked.warm import Warm, position_of
 
-#: How many draws are solved both ways, to see whether the fit has rivals.
+#: How many draws are examined for signs that the fit has rivals.
 PROBES = 24
 _SAME, _MOSTLY = 0.01, 0.75
-_POOLED = 4
+_POOLED, _AMPLE = 4, 4
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,43 @@ class Draws(Blocks):
         if not (block and 0 < model.r < problem.y.shape[1] - 1):
             return None
         ridge = None if model.ridge is None else model.ridge / problem.scale
-        search = stopping.tol, max(main.rung - 1, 0), will_compile("factor_draws", total)
+        probes = total >= 2 * PROBES
+        search = stopping.tol, max(main.rung - 1, 0) * probes, will_compile("factor_draws", total)
         draws = cls(Grids(problem, np.argsort(rank)), block, model.r, ridge, *search)
         if main.rung or not (main.converged and isinstance(main, Shared) and main.factors.any()):
             return draws
-        return replace(draws, warm=Warm.at(draws.grids, main) if total >= 2 * PROBES else None)
+        return replace(draws, warm=Warm.at(draws.grids, main) if probes else None)
 
     def begun(self, copies_of: Callable[[range], Floats]) -> tuple[Blocks, list[Shared | None]]:
-        return (self, []) if self.warm is None else self.probed(copies_of(range(PROBES)))
+        if self.warm is not None:
+            return self.probed(copies_of(range(PROBES)))
+        if self.first_rung and not self.orderly(copies_of(range(PROBES))):
+            return replace(self, first_rung=0), []
+        return self, []
+
+    def orderly(self, copies: Floats) -> bool:
+        """Whether in these draws a rung fails by its leverage alone, and all lower ones by more.
+
+        Then no rung beneath one that fails need be tried. Rival minima upset that order, and
+        with few cells for each parameter they are likely even if these draws show none.
+        """
+        fitted = self.grids.weight[self.grids.says > 0]
+        if np.count_nonzero(fitted) < _AMPLE * (self.r + 1) * sum(fitted.shape):
+            return False
+        starts = self._starts(copies)
+        searches, draws = self._searches(starts), np.flatnonzero(starts.regular)
+        least = np.full(len(draws), np.inf)
+        for rung in range(min(self.first_rung + 2, len(ife.LADDER)) if len(draws) else 0):
+            ends = searches.afresh(draws, self._penalty(starts, rung)[draws])
+            if (
+                rung
+                and not (
+                    ends.converged & (ends.leverage <= np.maximum(least, ife.LEVERAGE_LIMIT))
+                ).all()
+            ):
+                return False
+            least = np.minimum(least, np.where(ends.converged, ends.leverage, np.inf))
+        return bool(len(draws))
 
     def probed(self, copies: Floats) -> tuple["Draws", list[Shared | None]]:
         """Solve these draws afresh. The warm start stays if it finds their minima."""
@@ -106,7 +136,7 @@ class Draws(Blocks):
         stack = starts.stack
         draws = np.flatnonzero(starts.regular & (bool(self.ridge) | ~stack.short))
         if self.warm is not None and len(draws):
-            penalty = (self.ridge or 0) / stack.weight_scale[draws]
+            penalty = self._penalty(starts, 0)[draws]
             ends = self._searches(starts).follow(self.warm, draws, penalty)
             found = _fits(stack, draws, penalty, ends, 0)
             for at in np.flatnonzero(ends.converged & (ends.leverage <= ife.LEVERAGE_LIMIT)):
@@ -116,23 +146,21 @@ class Draws(Blocks):
     def _afresh(self, copies: Floats) -> list[Shared | None]:
         """Solve as `InteractiveEffects` does, but leave what least squares may not determine.
 
-        Leverage falls as the penalty rises. So the lowest rung that passes is found by walking up
-        or down from a likely one, without the costly searches far beneath it.
+        The lowest rung that passes is found by walking up or down from ``first_rung``.
         """
         starts, fits = self._starts(copies), list[Shared | None]([None] * len(copies))
         stack, searches = starts.stack, self._searches(starts)
-        noise = starts.sigma * (np.sqrt(stack.counts.sum(axis=1)) + np.sqrt(stack.t))
-        ladder, limit = (ife.LADDER, ife.LEVERAGE_LIMIT) if self.ridge is None else ([0.0], np.inf)
+        rungs, limit = (len(ife.LADDER), ife.LEVERAGE_LIMIT) if self.ridge is None else (1, np.inf)
 
         def failing(draws: Ints, rung: int) -> Bools:
             """Try this rung, and keep the fits that pass. One that is in doubt becomes None."""
-            penalty = (ladder[rung] * noise + (self.ridge or 0))[draws] / stack.weight_scale[draws]
+            penalty = self._penalty(starts, rung)[draws]
             failed: Bools = stack.short[draws] & (penalty == 0)
             if len(tried := np.flatnonzero(~failed)):
                 draws, penalty = draws[tried], penalty[tried]
                 ends = searches.afresh(draws, penalty)
                 passed = ends.converged & (ends.leverage <= limit)
-                unfinished = ~ends.converged & (ends.steps >= MOST_STEPS)
+                unfinished = _unfinished(ends, penalty, stack.noise[draws])
                 failed[tried] = ~(passed | unfinished)
                 found = _fits(stack, draws, penalty, ends, rung)
                 for at in np.flatnonzero(passed | unfinished):
@@ -143,11 +171,17 @@ class Draws(Blocks):
         draws = np.flatnonzero(starts.regular)
         failed = failing(draws, self.first_rung)
         rising, falling = draws[failed], draws[~failed]
-        for rung in range(self.first_rung + 1, len(ladder)):
+        for rung in range(self.first_rung + 1, rungs):
             rising = rising[failing(rising, rung)]
         for rung in reversed(range(self.first_rung)):
             falling = falling[~failing(falling, rung)]
         return fits
+
+    def _penalty(self, starts: Starts, rung: int) -> Floats:
+        stack = starts.stack
+        noise = starts.sigma * (np.sqrt(stack.counts.sum(axis=1)) + np.sqrt(stack.t))
+        penalty: Floats = (ife.LADDER[rung] * noise + (self.ridge or 0)) / stack.weight_scale
+        return penalty
 
     def _searches(self, starts: Starts) -> Searches:
         code = compiled("factor_draws") if self.compiled else None
@@ -156,6 +190,12 @@ class Draws(Blocks):
 
     def _starts(self, copies: Floats) -> Starts:
         return Starts(Stack(self.grids, copies, self.r))
+
+
+def _unfinished(ends: Ends, penalty: Floats, noise: Floats) -> Bools:
+    """Mark the searches that the general solver, with finer values and more steps, may finish."""
+    creeping = (penalty == 0) & (ends.steps < MOST_STEPS) & (noise < CREEP * ends.value)
+    return np.asarray(~(ends.converged | creeping | (ends.leverage > ife.RUNAWAY)))
 
 
 def _laid_out(fits: Collection[Shared]) -> tuple[Floats, Floats]:

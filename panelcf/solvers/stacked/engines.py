@@ -21,13 +21,16 @@ def will_compile(name: _Name, draws: int) -> bool:
     The answer must not depend on timings or on what is on the disk, or a seed would not fix the
     last digits.
     """
-    wanted = draws >= _FEWEST and os.environ.get("PANELCF_COMPILED") != "0"
-    return wanted and compiled(name) is not None
+    return draws >= _FEWEST and compiled(name) is not None
+
+
+def compiled(name: _Name) -> ModuleType | None:
+    """Return this module of `compiled`, unless Numba is unwanted, missing or out of order."""
+    return None if os.environ.get("PANELCF_COMPILED") == "0" else _load(name)
 
 
 @cache
-def compiled(name: _Name) -> ModuleType | None:
-    """Load this module of `compiled`, unless Numba is missing, as a worker's may be, or fails."""
+def _load(name: _Name) -> ModuleType | None:
     if find_spec("numba") is None:
         return None
     try:

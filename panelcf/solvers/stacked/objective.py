@@ -114,9 +114,9 @@ class Stack:
         (b, k, t), patterns = basis.shape, self.grids.patterns
         turned = basis.swapaxes(0, 1)
         gram = ((turned[:, None] * turned).reshape(-1, t) @ patterns.T).reshape(k, k, b, -1)
-        floor = (turned**2).sum(axis=2) * (JITTER * patterns.max()) + FLOOR
-        floor[1:] += penalty
-        return inverse_root(gram, floor[:, :, None])
+        floor = np.multiply.outer((turned**2).sum(axis=2), JITTER * patterns.mean(axis=1)) + FLOOR
+        floor[1:] += penalty[:, None]
+        return inverse_root(gram, floor)
 
     def _own(self, position: Floats, penalty: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the basis, the multipliers of ``weighted``, and the units' moments and fits."""

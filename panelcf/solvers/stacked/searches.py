@@ -22,6 +22,7 @@ class Ends:
     """Where each search ended, whether at a minimum, whether that is isolated, and when."""
 
     position: Floats
+    value: Floats
     converged: Bools
     firm: Bools
     steps: Ints
@@ -57,12 +58,21 @@ class ArraySearches:
         points = stack.balanced(draws, penalty, start)
         end = minimise(stack, points, self._tol, MOST_STEPS, runs_away)
         leverage = _leverage(stack, end.points)
-        return Ends(end.points.position, end.converged, end.firm, end.steps, leverage)
+        return Ends(
+            end.points.position, end.points.value, end.converged, end.firm, end.steps, leverage
+        )
 
     def follow(self, warm: Warm, draws: Ints, penalty: Floats) -> Ends:
         points, converged = warm.follow(self._stack, draws, penalty, self._tol)
         steps = np.ones(len(draws), np.intp)
-        return Ends(points.position, converged, converged, steps, _leverage(self._stack, points))
+        return Ends(
+            points.position,
+            points.value,
+            converged,
+            converged,
+            steps,
+            _leverage(self._stack, points),
+        )
 
 
 def _leverage(stack: Stack, points: Points) -> Floats:

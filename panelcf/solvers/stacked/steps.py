@@ -12,8 +12,8 @@ from panelcf.solvers import descent as rules
 from panelcf.solvers.stacked.curvature import systems
 from panelcf.solvers.stacked.objective import Points, Stack
 
-#: A step that gains less than this many rounding errors is creeping after a runaway.
-CREEP = 1000
+#: A step that gains less than this share of the value is only creeping after a runaway.
+CREEP = 1e-9
 #: Given which of the points they belong to, turns (b, size) descents into steps.
 Precondition = Callable[[Ints, Floats], Floats]
 Evaluate = Callable[[Ints, Floats, Floats], Points]
@@ -74,7 +74,7 @@ def minimise(
             stack, points, trial, np.flatnonzero(~stuck), solve, advance, rules.REUSES, tol
         )
 
-        stalled = np.where(trial.value < points.value - CREEP * noise, 0, stalled + 1)
+        stalled = np.where(trial.value < points.value * (1 - CREEP) - noise, 0, stalled + 1)
         converged, firm = np.zeros((2, len(live)), bool)
         near = np.flatnonzero((move <= max(tol, rules.ROUNDING)) & ~stuck)
         since = stack.distance(trial.take(near), points.take(near), np.inf)

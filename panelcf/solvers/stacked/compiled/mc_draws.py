@@ -38,9 +38,8 @@ def solve(
     for j in np.flatnonzero(starts.regular):
         rows, t, weight_scale = reduce(stack.copies[j]).rows, stack.t, float(stack.weight_scale[j])
         threshold, own = model.limits(float(stack.counts[j].sum()), t, scale, stopping)
-        rows = rows._replace(heaviest=float(rows.patterns.max()))
-        step = 1 / (rows.heaviest * weight_scale)
-        limits = step * threshold, max(step * own.tol, LEAST_TOL), own.max_iter
+        step = 1 / (rows.patterns.max() * weight_scale)
+        limits = step * threshold, max(step * own.tol, LEAST_TOL), min(own.max_iter, 2**62)
         linear, factors, converged, steps = _complete(rows, plain(starts.factors[j].T), *limits)
         shared = linear[t:], linear[:t], np.empty(0), factors.T, weight_scale
         fits[j] = Shared(*shared, penalty=threshold, converged=converged, iterations=steps)

@@ -24,7 +24,7 @@ from panelcf.solvers.stacked.steps import CREEP
 from panelcf.solvers.stacked.warm import WARM_STEPS
 
 #: A search's entry in each field of `Ends`.
-End = tuple[Floats, bool, bool, int, float]
+End = tuple[Floats, float, bool, bool, int, float]
 
 
 class Task(NamedTuple):
@@ -125,14 +125,14 @@ def _afresh(task: Task, position: Floats) -> End:
                     break
             damping *= 5
             if damping > rules.MOST_DAMPING:
-                return at.position, False, False, steps, leverage(draw, at)
+                return at.position, at.value, False, False, steps, leverage(draw, at)
         expected = 0.0
         for i in range(len(step)):
             expected += step[i] * (at.descent[i] + damping * step[i] / scale[i] ** 2)
         gain = (at.value - trial.value + noise) / (expected + noise)
         trial, move = _refine(task, at, trial, metric, rules.REUSES, False)
 
-        stalled = 0 if trial.value < at.value - CREEP * noise else stalled + 1
+        stalled = 0 if trial.value < at.value * (1 - CREEP) - noise else stalled + 1
         converged = firm = False
         if move <= max(tol, rules.ROUNDING):
             margin = max(damping, _move(task, trial, at, np.inf) / 10, rules.FLAT)
@@ -142,7 +142,7 @@ def _afresh(task: Task, position: Floats) -> End:
         damping *= 0.02 if gain > 0.9 else 0.3 if gain > 0.5 else 1 if gain > 0.2 else 3
         damping, reach = max(damping, rules.LEAST_DAMPING), leverage(draw, trial)
         if converged or stalled >= rules.PATIENCE or steps >= MOST_STEPS or reach > RUNAWAY:
-            return trial.position, converged, firm, steps, reach
+            return trial.position, trial.value, converged, firm, steps, reach
         at = trial if penalty > 0 else evaluate(draw, penalty, trial.position, np.bool_(True))
 
 
@@ -156,7 +156,7 @@ def _follow(task: Task, position: Floats, inverse: Floats) -> End:
     if not at.value <= before.value:
         before, at = at, before
     at, move = _refine(task, before, at, metric, WARM_STEPS, True)
-    return at.position, move <= task.tol, move <= task.tol, 1, leverage(draw, at)
+    return at.position, at.value, move <= task.tol, move <= task.tol, 1, leverage(draw, at)
 
 
 def search(task: Task, position: Floats, inverse: Floats) -> End:

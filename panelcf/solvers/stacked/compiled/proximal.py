@@ -57,7 +57,7 @@ def complete(
     """
     rows = Rows(layers.values[1:], *layers[1:])
     (_, t, n), y, shares = rows.values.shape, rows.values[-1].ravel(), row_shares(rows)
-    pull = add(np.zeros(t * n), 1 / rows.heaviest, rows.weight.ravel())
+    pull = add(np.zeros(t * n), 1 / rows.patterns.max(), rows.weight.ravel())
     point = current = last = layers.values[0].ravel()
     results, moves = np.empty((rules.MEMORY, t * n)), np.empty((rules.MEMORY, t * n))
     products, squares = np.zeros((rules.MEMORY, rules.MEMORY)), np.zeros(t)

@@ -10,7 +10,6 @@ from panelcf.solvers.stacked.compiled.jit import (
     CUBE,
     FLAG,
     MATRIX,
-    REAL,
     VECTOR,
     WHOLE,
     entry,
@@ -23,6 +22,7 @@ from panelcf.solvers.stacked.compiled.kernels import (
     dot,
     fewer_columns,
     padded,
+    product,
 )
 from panelcf.solvers.stacked.objective import Grids
 
@@ -39,8 +39,8 @@ class Rows(NamedTuple):
     weight : (T, n)
     pattern : (n,)
     patterns : (T, P)
-    heaviest : float
-        The largest weight in the panel.
+    levels : (P,)
+        Their means over the periods.
     """
 
     values: Floats
@@ -48,7 +48,7 @@ class Rows(NamedTuple):
     weight: Floats
     pattern: Ints
     patterns: Floats
-    heaviest: float
+    levels: Floats
 
 
 class Draw(NamedTuple):
@@ -104,11 +104,11 @@ def _reduced(grids: Sorted, copies: Floats) -> Draw:
         members[n] = i
         n += copies[i] * says[i] > 0
     place, weights, observed, shares, wanted = _patterns(patterns, imputed, drawn)
-    heaviest = patterns.max()
+    levels = product(np.full((1, t), 1 / t), weights).ravel()
     ones, roots, local = np.ones(n), np.empty(n), np.empty(n, np.intp)
     for at in range(n):
         roots[at], local[at] = np.sqrt(copies[members[at]]), place[pattern[members[at]]]
-    units = _rows(values, members[:n], ones, local, weights, heaviest)
+    units = _rows(values, members[:n], ones, local, weights, levels)
 
     # A pattern's units make way for as many rows as they have variables, counting their size.
     lines, kept, first = q * t + 1, 0, 0
@@ -137,7 +137,7 @@ def _reduced(grids: Sorted, copies: Floats) -> Draw:
         first = last
     for at in range(added):
         local[kept + at] = codes[at]
-    rows = _rows(values, members[:kept], roots, local[: kept + added], weights, heaviest)
+    rows = _rows(values, members[:kept], roots, local[: kept + added], weights, levels)
     for at in range(added):
         rows.size[kept + at] = table[q * t, at]
         for line in range(q * t):
@@ -173,12 +173,12 @@ def _patterns(
 
 @kernel
 def _rows(
-    values: Floats, members: Ints, size: Floats, pattern: Ints, patterns: Floats, heaviest: float
+    values: Floats, members: Ints, size: Floats, pattern: Ints, patterns: Floats, levels: Floats
 ) -> Rows:
     """Take these units times their size, with an empty row for each further ``pattern``."""
     (q, t, _), n = values.shape, padded(len(pattern))
     rows = Rows(
-        np.zeros((q, t, n)), np.zeros(n), np.zeros((t, n)), np.zeros(n, np.intp), patterns, heaviest
+        np.zeros((q, t, n)), np.zeros(n), np.zeros((t, n)), np.zeros(n, np.intp), patterns, levels
     )
     add(rows.size[: len(members)], 1.0, size)
     for i in range(len(pattern)):
@@ -192,7 +192,7 @@ def _rows(
     return rows
 
 
-ROWS = record(Rows, CUBE, VECTOR, MATRIX, CODES, MATRIX, REAL)
+ROWS = record(Rows, CUBE, VECTOR, MATRIX, CODES, MATRIX, VECTOR)
 DRAW = record(Draw, ROWS, ROWS, FLAG, MATRIX, MATRIX, VECTOR)
 _reduce = entry(_reduced, record(Sorted, CUBE, WHOLE, CODES, MATRIX, MATRIX, VECTOR), VECTOR)
 

@@ -93,7 +93,8 @@ def _own(rows: Rows, penalty: float, basis: Floats, z: Floats) -> tuple[Floats, 
     k, n = len(basis), len(rows.size)
     floor = np.empty((k, rows.patterns.shape[1]))
     for j in range(k):
-        floor[j] = dot(basis[j], basis[j]) * JITTER * rows.heaviest + FLOOR + penalty * (j > 0)
+        floor[j] = FLOOR + (penalty if j else 0)
+        add(floor[j], JITTER * dot(basis[j], basis[j]), rows.levels)
     shared = inverse_roots(product(pairs(basis), rows.patterns), floor)
     roots, own = np.zeros((k, k, n)), np.zeros((k, n))
     for a in range(k):
