@@ -12,16 +12,16 @@ from panelcf.solvers.problem import Problem
 from panelcf.solvers.shared import Shared
 from panelcf.solvers.stacked.blocks import ROOM, Blocks, block_size
 from panelcf.solvers.stacked.engines import compiled, will_compile
+from panelcf.solvers.stacked.ladder import Ladder
 from panelcf.solvers.stacked.objective import Grids, Stack
-from panelcf.solvers.stacked.searches import MOST_STEPS, ArraySearches, Ends, Searches
+from panelcf.solvers.stacked.searches import ArraySearches
 from panelcf.solvers.stacked.start import Starts
-from panelcf.solvers.stacked.steps import CREEP
 from panelcf.solvers.stacked.warm import Warm, position_of
 
 #: How many draws are examined for signs that the fit has rivals.
 PROBES = 24
 _SAME, _MOSTLY = 0.01, 0.75
-_POOLED, _AMPLE = 4, 4
+_POOLED = 4
 
 
 @dataclass(frozen=True)
@@ -67,33 +67,9 @@ class Draws(Blocks):
     def begun(self, copies_of: Callable[[range], Floats]) -> tuple[Blocks, list[Shared | None]]:
         if self.warm is not None:
             return self.probed(copies_of(range(PROBES)))
-        if self.first_rung and not self.orderly(copies_of(range(PROBES))):
+        if self.first_rung and not self._ladder(copies_of(range(PROBES))).orderly(self.first_rung):
             return replace(self, first_rung=0), []
         return self, []
-
-    def orderly(self, copies: Floats) -> bool:
-        """Whether in these draws a rung fails by its leverage alone, and all lower ones by more.
-
-        Then no rung beneath one that fails need be tried. Rival minima upset that order, and
-        with few cells for each parameter they are likely even if these draws show none.
-        """
-        fitted = self.grids.weight[self.grids.says > 0]
-        if np.count_nonzero(fitted) < _AMPLE * (self.r + 1) * sum(fitted.shape):
-            return False
-        starts = self._starts(copies)
-        searches, draws = self._searches(starts), np.flatnonzero(starts.regular)
-        least = np.full(len(draws), np.inf)
-        for rung in range(min(self.first_rung + 2, len(ife.LADDER)) if len(draws) else 0):
-            ends = searches.afresh(draws, self._penalty(starts, rung)[draws])
-            if (
-                rung
-                and not (
-                    ends.converged & (ends.leverage <= np.maximum(least, ife.LEVERAGE_LIMIT))
-                ).all()
-            ):
-                return False
-            least = np.minimum(least, np.where(ends.converged, ends.leverage, np.inf))
-        return bool(len(draws))
 
     def probed(self, copies: Floats) -> tuple["Draws", list[Shared | None]]:
         """Solve these draws afresh. The warm start stays if it finds their minima."""
@@ -132,82 +108,28 @@ class Draws(Blocks):
 
     def _warmly(self, copies: Floats) -> list[Shared | None]:
         """Solve those draws that the main fit leads straight to a sound minimum."""
-        starts, fits = self._starts(copies), list[Shared | None]([None] * len(copies))
-        stack = starts.stack
-        draws = np.flatnonzero(starts.regular & (bool(self.ridge) | ~stack.short))
+        ladder, fits = self._ladder(copies), list[Shared | None]([None] * len(copies))
+        starts = ladder.starts
+        draws = np.flatnonzero(starts.regular & (bool(self.ridge) | ~starts.stack.short))
         if self.warm is not None and len(draws):
-            penalty = self._penalty(starts, 0)[draws]
-            ends = self._searches(starts).follow(self.warm, draws, penalty)
-            found = _fits(stack, draws, penalty, ends, 0)
+            ends = ladder.searches.follow(self.warm, draws, ladder.penalty(0)[draws])
+            found = ladder.fits(draws, ends, 0)
             for at in np.flatnonzero(ends.converged & (ends.leverage <= ife.LEVERAGE_LIMIT)):
                 fits[draws[at]] = found[at]
         return fits
 
     def _afresh(self, copies: Floats) -> list[Shared | None]:
-        """Solve as `InteractiveEffects` does, but leave what least squares may not determine.
+        """Solve as `InteractiveEffects` does, but leave what least squares may not determine."""
+        return self._ladder(copies).walk(self.first_rung)
 
-        The lowest rung that passes is found by walking up or down from ``first_rung``.
-        """
-        starts, fits = self._starts(copies), list[Shared | None]([None] * len(copies))
-        stack, searches = starts.stack, self._searches(starts)
-        rungs, limit = (len(ife.LADDER), ife.LEVERAGE_LIMIT) if self.ridge is None else (1, np.inf)
-
-        def failing(draws: Ints, rung: int) -> Bools:
-            """Try this rung, and keep the fits that pass. One that is in doubt becomes None."""
-            penalty = self._penalty(starts, rung)[draws]
-            failed: Bools = stack.short[draws] & (penalty == 0)
-            if len(tried := np.flatnonzero(~failed)):
-                draws, penalty = draws[tried], penalty[tried]
-                ends = searches.afresh(draws, penalty)
-                passed = ends.converged & (ends.leverage <= limit)
-                unfinished = _unfinished(ends, penalty, stack.noise[draws])
-                failed[tried] = ~(passed | unfinished)
-                found = _fits(stack, draws, penalty, ends, rung)
-                for at in np.flatnonzero(passed | unfinished):
-                    sure = passed[at] and (ends.firm[at] or penalty[at] > 0)
-                    fits[draws[at]] = found[at] if sure else None
-            return failed
-
-        draws = np.flatnonzero(starts.regular)
-        failed = failing(draws, self.first_rung)
-        rising, falling = draws[failed], draws[~failed]
-        for rung in range(self.first_rung + 1, rungs):
-            rising = rising[failing(rising, rung)]
-        for rung in reversed(range(self.first_rung)):
-            falling = falling[~failing(falling, rung)]
-        return fits
-
-    def _penalty(self, starts: Starts, rung: int) -> Floats:
-        stack = starts.stack
-        noise = starts.sigma * (np.sqrt(stack.counts.sum(axis=1)) + np.sqrt(stack.t))
-        penalty: Floats = (ife.LADDER[rung] * noise + (self.ridge or 0)) / stack.weight_scale
-        return penalty
-
-    def _searches(self, starts: Starts) -> Searches:
+    def _ladder(self, copies: Floats) -> Ladder:
+        starts = Starts(Stack(self.grids, copies, self.r))
         code = compiled("factor_draws") if self.compiled else None
-        found: Searches = (code.CompiledSearches if code else ArraySearches)(starts, self.tol)
-        return found
-
-    def _starts(self, copies: Floats) -> Starts:
-        return Starts(Stack(self.grids, copies, self.r))
-
-
-def _unfinished(ends: Ends, penalty: Floats, noise: Floats) -> Bools:
-    """Mark the searches that the general solver, with finer values and more steps, may finish."""
-    creeping = (penalty == 0) & (ends.steps < MOST_STEPS) & (noise < CREEP * ends.value)
-    return np.asarray(~(ends.converged | creeping | (ends.leverage > ife.RUNAWAY)))
+        searches = (code.CompiledSearches if code else ArraySearches)(starts, self.tol)
+        return Ladder(starts, searches, self.ridge)
 
 
 def _laid_out(fits: Collection[Shared]) -> tuple[Floats, Floats]:
     """Return the fits' penalties and positions in a `Stack`."""
     penalty = np.array([one.penalty / one.weight_scale for one in fits])
     return penalty, np.array([position_of(one) for one in fits])
-
-
-def _fits(stack: Stack, draws: Ints, penalty: Floats, ends: Ends, rung: int) -> list[Shared]:
-    fits, scales = [], stack.weight_scale[draws].tolist()
-    for j, (offset, basis, slopes) in enumerate(zip(*stack.split(ends.position), strict=True)):
-        shared = slopes.copy(), offset.copy(), np.empty(0), basis[1:].T.copy(), scales[j]
-        own = float(penalty[j]) * scales[j]
-        fits.append(Shared(*shared, rung=rung, penalty=own, iterations=int(ends.steps[j])))
-    return fits
