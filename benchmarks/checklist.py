@@ -1,6 +1,6 @@
 """Time an IFEct fit with two factors and its diagnose(), beside another checkout, on one thread.
 
-    python benchmarks/checklist.py FOLDER OTHER [--draws 1000 100 30] [--only simdata]
+    python benchmarks/checklist.py FOLDER OTHER [--draws 1000 200 30] [--only simdata]
 
 FOLDER holds simdata.csv, hh2019.csv and gs2020.csv from the R package fect, and capacity.csv from
 panelView. OTHER is a folder with another version's package, as made by
@@ -70,7 +70,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("other", type=Path)
-    parser.add_argument("--draws", type=int, nargs=3, default=[SCALED_TO, 100, 30])
+    parser.add_argument("--draws", type=int, nargs=3, default=[SCALED_TO, 200, 30])
     parser.add_argument("--only", nargs="+", default=list(PANELS))
     given = parser.parse_args()
     print("| panel | the other | with Numba | ratio | without | ratio | pretrend periods | SE |")

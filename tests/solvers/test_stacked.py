@@ -113,13 +113,15 @@ def test_only_ample_data_without_rivals_skip_low_rungs(compiled):
         )
         return solver.first_rung
 
-    scant = fitted({"n": 30, "t": 12, "seed": 4, "factors": 1, "missing": 0.15}, {"r": 3})
+    scant = fitted(
+        {"n": 30, "t": 12, "seed": 4, "factors": 1, "missing": 0.15}, {"r": 3}, nboots=6 * PROBES
+    )
     assert first_rung(scant) == 0
     # The one factor is flat until late, so early adopters say little about their loadings.
     data = make_panel(300, 20, factors=0)
     loadings = np.random.default_rng(0).normal(size=300)[data["unit"]]
     data["y"] += loadings * np.maximum(data["time"] - 2013, 0)
-    ample = quietly(fit, data, method="ife", r=1, nboots=2 * PROBES)
+    ample = quietly(fit, data, method="ife", r=1, nboots=6 * PROBES)
     assert first_rung(ample) > 0
     assert agreement(ample._fit) == 1
 

@@ -57,12 +57,13 @@ class Draws(Blocks):
         if not (block and 0 < model.r < problem.y.shape[1] - 1):
             return None
         ridge = None if model.ridge is None else model.ridge / problem.scale
-        probes = total >= 2 * PROBES
-        search = stopping.tol, max(main.rung - 1, 0) * probes, will_compile("factor_draws", total)
+        # Among few draws, the probes would cost more than a shorter way saves.
+        first_rung = max(main.rung - 1, 0) * (total >= 6 * PROBES)
+        search = stopping.tol, first_rung, will_compile("factor_draws", total)
         draws = cls(Grids(problem, np.argsort(rank)), block, model.r, ridge, *search)
         if main.rung or not (main.converged and isinstance(main, Shared) and main.factors.any()):
             return draws
-        return replace(draws, warm=Warm.at(draws.grids, main) if probes else None)
+        return replace(draws, warm=Warm.at(draws.grids, main) if total >= 2 * PROBES else None)
 
     def begun(self, copies_of: Callable[[range], Floats]) -> tuple[Blocks, list[Shared | None]]:
         if self.warm is not None:
