@@ -43,9 +43,7 @@ def main():
     parser.add_argument("--only", nargs="+", default=list(PANELS))
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    print(
-        "| panel | one by one | its simulation error | with Numba | without | at the main fit's penalty |"
-    )
+    print("| panel | one by one | its noise | with Numba | without | at the main fit's penalty |")
     for name in given.only:
         (formula, index), data = PANELS[name], pd.read_csv(given.folder / f"{name}.csv")
         fit = partial(fect, formula, data, index, "ife", r=2, nboots=given.draws, n_jobs=1)
