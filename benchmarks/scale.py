@@ -34,6 +34,11 @@ GROWTH = {
     "trop, tuned, 5 draws": (200, {"method": "trop", "nboots": 5}),
     "auto, tuned, 5 draws": (200, {"method": "auto", "nboots": 5}),
 }
+CORES = {
+    "fe, 1,000 draws": {},
+    "ife r=2, 40,000 draws": {"method": "ife", "r": 2, "nboots": 40_000},
+    "ife r=4, 2,000 draws": {"method": "ife", "r": 4, "nboots": 2000},
+}
 
 
 def fit(data, seed=0, n_jobs=1, **options):
@@ -111,13 +116,17 @@ def survey():
 
 
 def cores():
+    from joblib.externals.loky import get_reusable_executor
+
     data = large_panel(1000, 30)
-    for label, options in (("short", {}), ("long", {"method": "ife", "r": 2, "nboots": 4000})):
+    fit(data, method="ife", r=2, nboots=200)  # so that no time below is the compiler's
+    for label, options in CORES.items():
         one, two = (
-            seconds(lambda seed, n=n, o=options: fit(data, seed, n, **o), 9 if not options else 1)
+            seconds(lambda seed, n=n, o=options: fit(data, seed, n, **o), 9, enough=ENOUGH)
             for n in (1, 2)
         )
-        print(f"{label} job: {one:.3f} s on one core, {two:.3f} s on two, ratio {one / two:.2f}")
+        get_reusable_executor().shutdown()  # each job pays for starting its workers
+        print(f"{label}: {one:.3f} s on one core, {two:.3f} s on two, ratio {one / two:.2f}")
 
 
 def diagnose(folder):
