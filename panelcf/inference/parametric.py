@@ -88,7 +88,7 @@ class Parametric:
         stopping: Stopping,
         execution: Execution,
     ) -> None:
-        self.problem, self.execution, stopping = problem, execution, stopping.relaxed()
+        self.problem, self.execution, stopping = problem, execution, stopping.for_draws()
         self.effect = main.effect(problem)
         lenders = choose_lenders(problem, estimator, never_treated)
         lenders, treated = lenders[ranking[0][lenders].argsort()], np.flatnonzero(~never_treated)

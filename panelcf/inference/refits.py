@@ -42,7 +42,7 @@ class Refits:
         self._batch = batch.solve(problem, scheme, execution) if additive else None
         draws = range(scheme.size) if self._batch is None else np.flatnonzero(~self._batch.solved)
         # A jackknife replicate moves little, so it needs the full tolerance.
-        stopping = stopping.relaxed() if isinstance(scheme, Bootstrap) else stopping
+        stopping = stopping.for_draws() if isinstance(scheme, Bootstrap) else stopping
         task = partial(_refit, problem, estimator, main, scheme, stopping)
         items, label = list(map(int, draws)), type(scheme).__name__
         model = problem, estimator, main, scheme.cluster, stopping, scheme.size

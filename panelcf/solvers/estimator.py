@@ -21,10 +21,23 @@ class Stopping:
 
     tol: float = 1e-7
     max_iter: int = 5000
+    #: Any tighter tolerance for unpenalised factors.
+    strict: float = np.inf
 
     def relaxed(self) -> "Stopping":
         """Return the limits for draws and folds, whose own noise dwarfs a looser tolerance."""
         return replace(self, tol=max(self.tol, min(1000 * self.tol, 1e-4)))
+
+    def for_draws(self) -> "Stopping":
+        """Relax all but least squares, whose slow runaway could pass for a minimum.
+
+        Such a draw is an outlier, and a few of those inflate a standard error.
+        """
+        return replace(self.relaxed(), strict=self.tol)
+
+    def under(self, penalty: float) -> float:
+        """Return the tolerance of a search for factors that begins afresh under this penalty."""
+        return float(self.tol if penalty else min(self.tol, self.strict))
 
 
 @dataclass(frozen=True)

@@ -185,7 +185,8 @@ class _Search:
         )
         point, converged, firm, steps = Point(grid, *self.start), False, False, 0
         limit = min(self.stopping.max_iter, NEWTON_STEPS)
-        for point, converged, firm in islice(descend(point, self.stopping.tol), limit):  # noqa: B007, B020
+        path = descend(point, self.stopping.under(penalty))
+        for point, converged, firm in islice(path, limit):  # noqa: B007
             steps += 1
             if converged or (give_up < np.inf and self._leverage(point, penalty) > give_up):
                 break

@@ -131,10 +131,28 @@ def test_a_slow_search_near_an_exact_fit_is_not_taken_for_a_runaway(compiled):
     factor = np.outer(rng.normal(size=20), rng.normal(size=9)).ravel()
     data = data.assign(y=data["d"] + factor + 1e-3 * rng.normal(size=len(data)))
     main = quietly(fit, data, "y ~ d", method="ife", r=3, nboots=12)._fit
-    stopping, refits = main.options.stopping.relaxed(), main._inference
+    stopping, refits = main.options.stopping.for_draws(), main._inference
     for draw, found in refits._fits.items():
         alone = main.estimator.fit(main.problem, stopping, refits.scheme.counts(draw), None)
         assert found.rung == alone.rung
+
+
+def test_a_slow_runaway_is_not_taken_for_a_minimum(compiled):
+    data = make_panel(60, 12, seed=60, factors=1, missing=0.3, treated=8)
+    main = quietly(fit, data, "y ~ d", method="ife", r=2, nboots=24, vartype="bootstrap")._fit
+    solver, counts = main._inference._solver, main._inference.scheme.counts(21)
+    # Rounding has a say in where a runaway ends, so one such draw is solved with many roundings.
+    copies = counts * (1 + 1e-13 * np.random.default_rng(0).normal(size=(40, len(counts))))
+
+    def unpenalised(fits):
+        return sum(one is not None and not one.rung for one in fits)
+
+    def alone(stopping):
+        return (main.estimator.fit(main.problem, stopping, one, None) for one in copies)
+
+    assert unpenalised(alone(main.options.stopping.relaxed())) >= 32
+    assert unpenalised(alone(solver.stopping)) <= 8
+    assert unpenalised(replace(solver, warm=None)(copies)) <= 8
 
 
 @pytest.mark.parametrize("case", COMPLETIONS)

@@ -31,7 +31,7 @@ class Draws(Blocks):
     r: int
     #: In standard form; None is the automatic ridge.
     ridge: float | None
-    tol: float
+    stopping: Stopping
     #: Where the search for the automatic ridge begins.
     first_rung: int
     compiled: bool
@@ -59,7 +59,7 @@ class Draws(Blocks):
         ridge = None if model.ridge is None else model.ridge / problem.scale
         # Among few draws, the probes would cost more than a shorter way saves.
         first_rung = max(main.rung - 1, 0) * (total >= 6 * PROBES)
-        search = stopping.tol, first_rung, will_compile("factor_draws", total)
+        search = stopping, first_rung, will_compile("factor_draws", total)
         draws = cls(Grids(problem, np.argsort(rank)), block, model.r, ridge, *search)
         if main.rung or not (main.converged and isinstance(main, Shared) and main.factors.any()):
             return draws
@@ -126,7 +126,7 @@ class Draws(Blocks):
     def _ladder(self, copies: Floats) -> Ladder:
         starts = Starts(Stack(self.grids, copies, self.r))
         code = compiled("factor_draws") if self.compiled else None
-        searches = (code.CompiledSearches if code else ArraySearches)(starts, self.tol)
+        searches = (code.CompiledSearches if code else ArraySearches)(starts, self.stopping)
         return Ladder(starts, searches, self.ridge)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from panelcf._types import Bools, Floats, Ints
 from panelcf.solvers import ife
+from panelcf.solvers.estimator import Stopping
 from panelcf.solvers.stacked.objective import Points, Stack
 from panelcf.solvers.stacked.start import Starts
 from panelcf.solvers.stacked.steps import minimise
@@ -42,8 +43,8 @@ class Searches(Protocol):
 class ArraySearches:
     """`Searches` in NumPy, with all the draws in step."""
 
-    def __init__(self, starts: Starts, tol: float) -> None:
-        self._starts, self._stack, self._tol = starts, starts.stack, tol
+    def __init__(self, starts: Starts, stopping: Stopping) -> None:
+        self._starts, self._stack, self._stopping = starts, starts.stack, stopping
 
     @cached_property
     def _positions(self) -> Floats:
@@ -55,15 +56,15 @@ class ArraySearches:
         def runs_away(points: Points) -> Bools:
             return _leverage(stack, points) > ife.RUNAWAY
 
-        points = stack.balanced(draws, penalty, start)
-        end = minimise(stack, points, self._tol, MOST_STEPS, runs_away)
+        points, tol = stack.balanced(draws, penalty, start), self._stopping.under(penalty[0])
+        end = minimise(stack, points, tol, MOST_STEPS, runs_away)
         leverage = _leverage(stack, end.points)
         return Ends(
             end.points.position, end.points.value, end.converged, end.firm, end.steps, leverage
         )
 
     def follow(self, warm: Warm, draws: Ints, penalty: Floats) -> Ends:
-        points, converged = warm.follow(self._stack, draws, penalty, self._tol)
+        points, converged = warm.follow(self._stack, draws, penalty, self._stopping.tol)
         steps = np.ones(len(draws), np.intp)
         return Ends(
             points.position,

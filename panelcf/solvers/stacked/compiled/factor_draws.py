@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from panelcf._types import Floats, Ints
+from panelcf.solvers.estimator import Stopping
 from panelcf.solvers.stacked.compiled.beginning import start
 from panelcf.solvers.stacked.compiled.jit import MATRIX, REAL, VECTOR, WHOLE, entry, plain, record
 from panelcf.solvers.stacked.compiled.path import Task, search
@@ -20,8 +21,8 @@ _search = entry(search, record(Task, DRAW, REAL, REAL, REAL, REAL), VECTOR, MATR
 class CompiledSearches:
     """`Searches` in compiled code."""
 
-    def __init__(self, starts: Starts, tol: float) -> None:
-        self._starts, self._stack, self._tol = starts, starts.stack, float(tol)
+    def __init__(self, starts: Starts, stopping: Stopping) -> None:
+        self._starts, self._stack, self._stopping = starts, starts.stack, stopping
         self._reduce = Reducer(starts.stack.grids)
         self._begun: dict[int, tuple[Draw, Floats]] = {}
 
@@ -30,20 +31,26 @@ class CompiledSearches:
         for j in set(draws.tolist()) - set(self._begun):
             draw, fect = self._draw(j), plain(self._starts.factors[j].T)
             self._begun[j] = draw, _start(draw.rows, fect, stack.weight_scale[j], stack.r)
-        return self._ends(draws, penalty, ((*self._begun[j], cold) for j in draws))
+        starts = ((*self._begun[j], cold) for j in draws)
+        return self._ends(draws, penalty, self._stopping.under(penalty[0]), starts)
 
     def follow(self, warm: Warm, draws: Ints, penalty: Floats) -> Ends:
         position, inverse = plain(warm.position), plain(warm.inverse)
-        return self._ends(draws, penalty, ((self._draw(j), position, inverse) for j in draws))
+        starts = ((self._draw(j), position, inverse) for j in draws)
+        return self._ends(draws, penalty, float(self._stopping.tol), starts)
 
     def _draw(self, j: int) -> Draw:
         return self._reduce(self._stack.copies[j])
 
     def _ends(
-        self, draws: Ints, penalty: Floats, starts: Iterable[tuple[Draw, Floats, Floats]]
+        self,
+        draws: Ints,
+        penalty: Floats,
+        tol: float,
+        starts: Iterable[tuple[Draw, Floats, Floats]],
     ) -> Ends:
         stack, found = self._stack, []
         for j, own, (draw, *begun) in zip(draws, penalty.tolist(), starts, strict=True):
-            limits = self._tol, float(stack.noise[j]), float(stack.n_fitted[j])
+            limits = tol, float(stack.noise[j]), float(stack.n_fitted[j])
             found.append(_search(Task(draw, own, *limits), *begun))
         return Ends(*map(np.array, zip(*found, strict=True)))
