@@ -79,6 +79,8 @@ class Point:
             self.extra, self.coefficients = self.further.solve(grid.weight * z)
             z -= (self.further.design @ self.extra).reshape(z.shape)
         self.loadings, self._remainder = self.coefficients[self.rows.first_factor :], z
+        if grid.inside is not None:
+            self._left = grid.inside[:, -1] - grid.inside[:, :-1] @ slopes
 
     # What follows is lazy, as a point that is only there to be balanced needs none of it.
     @cached_property
@@ -100,8 +102,7 @@ class Point:
             value += float(np.vdot(self.loadings * grid.row_penalty, self.loadings))
             value += float(np.vdot(self.factors.T * grid.column_penalty, self.factors.T))
         if grid.inside is not None:
-            left = grid.inside[:, -1] - grid.inside[:, :-1] @ self.slopes
-            value += float(left @ left)
+            value += float(self._left @ self._left)
         return value
 
     def descent(self) -> Floats:
@@ -111,8 +112,7 @@ class Point:
         parts.append((self.loadings @ pull - grid.column_penalty * self.factors.T).ravel())
         on_slopes = grid.x.reshape(len(grid.x), pull.size) @ pull.ravel()
         if grid.inside is not None:
-            within = grid.inside[:, :-1]
-            on_slopes += (grid.inside[:, -1] - within @ self.slopes) @ within
+            on_slopes += self._left @ grid.inside[:, :-1]
         return np.concatenate([*parts, on_slopes])
 
     def position(self) -> Floats:

@@ -114,9 +114,8 @@ class Draws(Blocks):
         draws = np.flatnonzero(starts.regular & (bool(self.ridge) | ~starts.stack.short))
         if self.warm is not None and len(draws):
             ends = ladder.searches.follow(self.warm, draws, ladder.penalty(0)[draws])
-            found = ladder.fits(draws, ends, 0)
-            for at in np.flatnonzero(ends.converged & (ends.leverage <= ife.LEVERAGE_LIMIT)):
-                fits[draws[at]] = found[at]
+            sound = ends.converged & (ends.leverage <= ife.LEVERAGE_LIMIT)
+            ladder.record(draws, ends, 0, sound, fits)
         return fits
 
     def _afresh(self, copies: Floats) -> list[Shared | None]:

@@ -60,17 +60,18 @@ class Ladder:
             least = np.minimum(least, np.where(ends.converged, ends.leverage, np.inf))
         return True
 
-    def fits(self, draws: Ints, ends: Ends, rung: int) -> list[Shared]:
-        """Return the fits at which these draws' searches ended."""
-        stack, fits = self.starts.stack, []
+    def record(
+        self, draws: Ints, ends: Ends, rung: int, keep: Bools, fits: list[Shared | None]
+    ) -> None:
+        """Put in ``fits`` the ends of the searches to ``keep``, each in its draw's place."""
+        stack, draws = self.starts.stack, draws[keep]
         scales = stack.weight_scale[draws]
-        own = scales.tolist(), (self.penalty(rung)[draws] * scales).tolist(), ends.steps.tolist()
-        for offset, basis, slopes, scale, penalty, steps in zip(
-            *stack.split(ends.position), *own, strict=True
+        own = draws, scales, self.penalty(rung)[draws] * scales, ends.steps[keep]
+        for offset, basis, slopes, draw, scale, penalty, steps in zip(
+            *stack.split(ends.position[keep]), *(one.tolist() for one in own), strict=True
         ):
             shared = slopes.copy(), offset.copy(), np.empty(0), basis[1:].T.copy(), scale
-            fits.append(Shared(*shared, rung=rung, penalty=penalty, iterations=steps))
-        return fits
+            fits[draw] = Shared(*shared, rung=rung, penalty=penalty, iterations=steps)
 
     def _try(self, draws: Ints, rung: int, fits: list[Shared | None]) -> Bools:
         """Mark the draws that fail this rung, and overwrite the fits of the rest."""
@@ -86,7 +87,7 @@ class Ladder:
             ~penalised & (ends.steps < MOST_STEPS) & (stack.noise[draws] < CREEP * ends.value)
         )
         failed[tried] = ~passed & (ends.converged | creeping | (ends.leverage > ife.RUNAWAY))
-        found, sure = self.fits(draws, ends, rung), passed & (ends.firm | penalised)
-        for at in np.flatnonzero(~failed[tried]):
-            fits[draws[at]] = found[at] if sure[at] else None
+        for draw in draws[~failed[tried]]:
+            fits[draw] = None
+        self.record(draws, ends, rung, passed & (ends.firm | penalised), fits)
         return failed
