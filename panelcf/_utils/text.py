@@ -1,10 +1,13 @@
 """Write counts and the user's labels, for messages, tables and plots."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 
 import numpy as np
 import pandas as pd
+
+# A longer list of True and False is written as the name of a variable.
+_MAX_MASK_LENGTH = 20
 
 
 def counted(number: int | np.integer, noun: str) -> str:
@@ -55,3 +58,22 @@ def span(periods: tuple[int, ...]) -> str:
     if len(periods) > 1 and periods[-1] - periods[0] + 1 == len(periods):
         return f"{periods[0]} to {periods[-1]}"
     return ", ".join(map(str, periods))
+
+
+def as_literal(value: object) -> str:
+    """Write a value so that it reads back without NumPy."""
+    if isinstance(value, pd.DataFrame):
+        value = value.iloc[:, 0]
+    if isinstance(value, pd.Series) and value.dtype.kind == "f" and value.index.dtype.kind == "O":
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        items = ", ".join(f"{key!r}: {as_literal(one)}" for key, one in value.items())
+        return f"{{{items}}}"
+    if isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        if len(value) > _MAX_MASK_LENGTH and all(isinstance(one, bool) for one in value):
+            return "mask"
+        items = ", ".join(map(as_literal, value))
+        return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
+    return repr(value)

@@ -13,7 +13,7 @@ from panelcf.errors import PanelError
 from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.inference_notes import few_treated_advice
 from panelcf.inference.degrees_of_freedom import HotellingTest, t_cdf
-from panelcf.sample.estimands import average, rows_to_average
+from panelcf.sample.estimands import Average, average, rows_to_average
 from panelcf.tables.formats import format_number, format_ratio
 from panelcf.tables.printable import Plottable
 
@@ -23,8 +23,8 @@ Threshold = float | tuple[float, float] | None
 DEFAULT_THRESHOLD = 0.36
 # A violation of this share of the ATT is not small, whatever the range.
 _LARGE_SHARE_OF_ATT = 0.25
-# The power at which a violation counts as detectable.
-_POWER = 0.8
+#: The power at which a violation counts as detectable.
+POWER = 0.8
 
 _VERDICTS = {
     "passes": "Evidence of equivalence: no violation is detected, and one beyond the equivalence "
@@ -102,9 +102,7 @@ class EquivalenceTest(DiagnosticTest):
         self.subgroup = None if where is None else int(np.count_nonzero(where))
         self.scale = tested.metadata.scale
         self._header = model_header(fit, where, self.scale)
-        treated = rows_to_average(fit.panel, fit.sample.treated, where)
-        treated = treated or rows_to_average(fit.panel, fit.sample.treated)
-        att = average(fit.sample, treated, scale=self.scale).of(fit.effect, fit.beta)[0]
+        att = subgroup_att(fit, where, self.scale).of(fit.effect, fit.beta)[0]
         self.periods, self.equivalence_range, self._tested = periods, bounds, tested
         values, distribution = tested.estimates.values, tested.estimates.distribution
         low, high = map(tested.estimates.to_delta_scale, bounds)
@@ -114,7 +112,7 @@ class EquivalenceTest(DiagnosticTest):
         self.tost_pvalue = float(t_cdf(distribution.df, outside).max())
         self._att = abs(float(att))
         self._largest_error, equivalent = float(np.abs(values).max()), self.tost_pvalue < alpha
-        self.detectable = float(joint.detectable(alpha, _POWER) * distribution.se.max())
+        self.detectable = float(joint.detectable(alpha, POWER) * distribution.se.max())
         if not fit.options.variance.enabled:
             self.status = "not tested"
         elif joint.pvalue < alpha:
@@ -135,20 +133,55 @@ class EquivalenceTest(DiagnosticTest):
         if self.status == "fails" and self.tost_pvalue < self._options.variance.alpha:
             return (
                 "Evidence of a violation. It lies within the equivalence range, but at "
-                f"{self._relative_to_att(self._largest_error)} it is not small."
+                f"{beside_att(self._largest_error, self._att)} it is not small."
             )
         if self.status in ("passes", "inconclusive"):
             return (
                 f"{_VERDICTS[self.status]} The test could well have missed a bias of up to "
-                f"{self._relative_to_att(self.detectable)}, and one that keeps growing ends up "
+                f"{beside_att(self.detectable, self._att)}, and one that keeps growing ends up "
                 "larger."
             )
         return _VERDICTS[self.status]
 
-    def _relative_to_att(self, size: float) -> str:
-        if size >= 10 * self._att:
-            return f"{format_ratio(size)} (many times the ATT)"
-        return f"{format_ratio(size)} ({size / self._att:.0%} of the ATT)"
+
+def tested_estimates(test: EquivalenceTest) -> LabelledEstimates:
+    """Return the average prediction errors that a test judges."""
+    return test._tested  # noqa: SLF001
+
+
+def tested_att(test: EquivalenceTest) -> float:
+    """Return the size of the ATT, on a test's scale and in its subgroup."""
+    return test._att  # noqa: SLF001
+
+
+def explained_verdict(test: EquivalenceTest) -> str:
+    """Return a test's verdict, and after a pass, what that means."""
+    return f"{test.verdict} {meaning_of_a_pass(test)}" if test.status == "passes" else test.verdict
+
+
+def meaning_of_a_pass(test: EquivalenceTest) -> str:
+    """Say how a test can pass, and yet have been able to miss a large bias."""
+    reach = beside_att(max(map(abs, test.equivalence_range)), tested_att(test))
+    return (
+        f"A pass only rules out errors beyond the equivalence range, which reaches {reach}. What "
+        "could be missed is another matter: it is how large an error must be for the test to tell "
+        "it from zero. If an error within the range would matter, set a smaller threshold."
+    )
+
+
+def beside_att(size: float, att: float) -> str:
+    """Write a bias, and its size relative to the ATT."""
+    if abs(size) >= 10 * abs(att):
+        return f"{format_ratio(size)} (many times the ATT)"
+    return f"{format_ratio(size)} ({abs(size / att):.0%} of the ATT)"
+
+
+def subgroup_att(fit: Fit, where: Bools | None, scale: str) -> Average:
+    """Describe the ATT of a subgroup, or the whole ATT if none of its rows is treated."""
+    treated = rows_to_average(fit.panel, fit.sample.treated, where)
+    return average(
+        fit.sample, treated or rows_to_average(fit.panel, fit.sample.treated), scale=scale
+    )
 
 
 def tested_scale(fit: Fit, scale: str | None) -> str:
@@ -205,7 +238,7 @@ def range_text(ends: tuple[float, float]) -> str:
 
 def tost_intervals(test: EquivalenceTest) -> tuple[pd.DataFrame, str]:
     """Return the intervals that lie inside the range exactly when the TOST rejects."""
-    tested = test._tested  # noqa: SLF001
+    tested = tested_estimates(test)
     frame, alpha = tested.frame(), tested.options.variance.alpha
     low, high = tested.estimates.one_sided_ends(1 - alpha)
     label = f"{level(2 * alpha)} interval" * bool(np.isfinite(low).any())

@@ -1,6 +1,6 @@
-"""Every test that applies to a fit, with the paper's next step when one fails."""
+"""Every test that applies to a fit, and their conclusion, as a table and a plot."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -12,21 +12,37 @@ from panelcf import plots
 from panelcf._utils.arrays import Bools
 from panelcf._utils.progress import progress_stages
 from panelcf._utils.text import span
-from panelcf.diagnostics.base import error_label, model_header, range_text, tost_intervals
+from panelcf.diagnostics.base import (
+    beside_att,
+    error_label,
+    meaning_of_a_pass,
+    model_header,
+    range_text,
+    tested_att,
+    tost_intervals,
+)
+from panelcf.diagnostics.conclusion import Test, conclude, tested_together
+from panelcf.diagnostics.next_fit import NextFit
 from panelcf.diagnostics.placebo_carryover import HoldoutTest
-from panelcf.diagnostics.pretrend import PretrendTest
+from panelcf.diagnostics.pretrend import SLOPE_COLUMNS, PretrendTest, trend_of
 from panelcf.effects.estimates import inference_header
-from panelcf.effects.event_studies import event_study_cells
+from panelcf.effects.observations import event_study_cells
 from panelcf.errors import PanelError
 from panelcf.fitting.fit import Fit
-from panelcf.plots.chart import Chart
+from panelcf.plots.chart import HEIGHT, Chart
 from panelcf.tables.formats import format_number, format_pvalue
 from panelcf.tables.printable import Plottable
 from panelcf.tables.summary_table import Block, SummaryTable
 
 #: Whether to run the tests, or the arguments of `FectResults.diagnose` to run them with.
 Diagnostics = bool | Mapping[str, Any]
-Test = HoldoutTest | PretrendTest
+
+_STATUSES = {
+    "passes": "no error is found, and one beyond the range is ruled out.",
+    "inconclusive": "no error is found, but one beyond the range is not ruled out.",
+    "small violation": "an error is found, but it is within the range and small beside the ATT.",
+    "fails": "an error is found, and it may be large.",
+}
 
 
 class NoTestApplies(PanelError):
@@ -34,12 +50,22 @@ class NoTestApplies(PanelError):
 
 
 class Diagnosis(Plottable):
-    """The placebo, pretrend and carryover tests of one fit."""
+    """The placebo, pretrend and carryover tests of one fit.
+
+    Attributes
+    ----------
+    conclusion : Conclusion
+        Whether the tests together give evidence against the model, and what to do next.
+    """
 
     _PLOT = "diagnosis"
 
     def __init__(
-        self, fit: Fit, runners: Mapping[str, Callable[[], Test]], where: Bools | None = None
+        self,
+        fit: Fit,
+        runners: Mapping[str, Callable[[], Test]],
+        where: Bools | None,
+        advise: Callable[[int | None], NextFit],
     ) -> None:
         self._fit, self._names, self._where = fit, list(runners), where
         outcomes = _run_tests(fit, runners)
@@ -47,6 +73,8 @@ class Diagnosis(Plottable):
         self._skipped = {name: one for name, one in outcomes.items() if isinstance(one, str)}
         if not self._tests:
             raise NoTestApplies(" ".join(["No test applies to this fit.", *self._skipped.values()]))
+        self._family = tested_together(self._tests, fit.options.seed)
+        self.conclusion = conclude(fit, self._tests, self._family, advise)
 
     @property
     def tests(self) -> Mapping[str, Test]:
@@ -60,7 +88,7 @@ class Diagnosis(Plottable):
 
     @property
     def next_steps(self) -> tuple[str, ...]:
-        """What the paper's checklist advises for the tests that fail."""
+        """What the paper's checklist advises for each test that fails; see also `conclusion`."""
         failed = {name: test for name, test in self._tests.items() if test.status == "fails"}
         steps = []
         if failed.keys() & {"placebo", "pretrend"}:
@@ -109,34 +137,74 @@ class Diagnosis(Plottable):
                 row |= {"estimate": test.estimate, "se": test.se, "pvalue": test.pvalue}
             elif isinstance(test, PretrendTest):
                 row |= {"fvalue": test.fvalue, "pvalue": test.f_pvalue}
+                row |= {name: getattr(test, name) for name in SLOPE_COLUMNS}
             rows.append(row)
-        numbers = dict.fromkeys(["estimate", "se", "fvalue", "pvalue", "tost_pvalue"], np.nan)
-        return pd.DataFrame([numbers | row for row in rows], pd.Index(self._names, name="test"))
+        numbers = ["estimate", "se", "fvalue", "pvalue", "tost_pvalue"]
+        columns = [*numbers, "status", "verdict", *SLOPE_COLUMNS]
+        return pd.DataFrame(rows, pd.Index(self._names, name="test"), columns)
 
     def _summary_table(self) -> SummaryTable:
-        rows, notes = [], []
-        for name, row in self.to_frame().iterrows():
-            test = self.tests.get(str(name))
-            label = str(name).capitalize()
-            if test is None:
-                rows.append([label, "", "", "", "", "does not apply"])
-                notes.append(f"{label}: {self.skipped[str(name)]}")
-                continue
-            size = (
-                f"F = {row['fvalue']:.2f}"
-                if name == "pretrend"
-                else format_number(row["estimate"], row["se"])
-            )
-            tests = format_pvalue(row["pvalue"]), format_pvalue(row["tost_pvalue"])
-            rows.append([label, span(test.periods), size, *tests, test.status])
-            notes.append(" ".join([f"{label}:", test.verdict, *test.notes]))
         first, fit = next(iter(self._tests.values())), self._fit
         model = model_header(fit, self._where, first.scale)
         model["Equivalence range"] = range_text(first.equivalence_range)
-        header = model, inference_header(fit.options, fit.panel.names)
-        columns = ["Test", "periods", "estimate", "p-value", "TOST p", "verdict"]
-        notes += [f"Next step: {step}" for step in self.next_steps]
-        return SummaryTable("Diagnostic Tests", header, [Block(columns, rows, (0, 5))], notes)
+        return SummaryTable(
+            "Diagnostic Tests",
+            (model, inference_header(fit.options, fit.panel.names)),
+            [self._tests_of_zero(), self._tests_of_equivalence()],
+            list(self._notes()),
+            lead=self.conclusion.paragraphs,
+            code=self.conclusion.code,
+        )
+
+    def _tests_of_zero(self) -> Block:
+        rows, table = [], self.to_frame()
+        for one in self._family.values():
+            if one.estimate is None:
+                size = [f"F = {table['fvalue']['pretrend']:.2f}", ""]
+            else:
+                estimate, se = one.estimate.frame()[["estimate", "se"]].iloc[0]
+                size = [format_number(estimate, se), format_number(se, se)]
+            pvalues = map(format_pvalue, (one.pvalue, one.adjusted_pvalue))
+            rows.append([one.label, span(one.periods), *size, *pvalues])
+        return Block(
+            ["Is it zero?", "periods", "estimate", "std err", "p-value", "adjusted p"], rows
+        )
+
+    def _tests_of_equivalence(self) -> Block:
+        rows = []
+        for name in self._names:
+            cells = ["", "does not apply", ""]
+            if (test := self._tests.get(name)) is not None:
+                missed = beside_att(test.detectable, tested_att(test))
+                cells = [format_pvalue(test.tost_pvalue), test.status, missed]
+            rows.append([name.capitalize(), *cells])
+        return Block(["Is it small?", "TOST p", "verdict", "could miss"], rows, (0, 2, 3))
+
+    def _notes(self) -> Iterator[str]:
+        yield (
+            "Each estimate is of an effect where there should be none. The linear trend is per "
+            "period. An adjusted p-value allows for the other tests, and the conclusion rests on "
+            "those."
+        )
+        statuses = dict.fromkeys(test.status for test in self._tests.values())
+        yield " ".join(
+            [
+                "Each verdict takes one test alone. A small TOST p-value is evidence that the "
+                "error lies within the equivalence range.",
+                *(f'"{status.capitalize()}": {_STATUSES[status]}' for status in statuses),
+                '"Could miss" is the error that a test fails to find one time in five; for the '
+                "pretrend, in a single period.",
+            ]
+        )
+        if passed := [test for test in self._tests.values() if test.status == "passes"]:
+            yield meaning_of_a_pass(passed[0])
+        for name in self._names:
+            test = self._tests.get(name)
+            notes = [self._skipped[name]] if test is None else list(test.notes)
+            if isinstance(test, PretrendTest) and isinstance(reason := trend_of(test), str):
+                notes.append(reason)
+            if notes:
+                yield " ".join([f"{name.capitalize()}:", *notes])
 
     def _chart(self) -> Chart:
         rows = {}
@@ -144,9 +212,14 @@ class Diagnosis(Plottable):
             frame, label_suffix = tost_intervals(test)
             rows[name] = frame, test.periods
         draw = partial(plots.diagnostics.diagnosis, rows=rows, ends=test.equivalence_range)
-        what = error_label(self._fit.panel.names.outcome, test.scale)
         return Chart(
-            self.to_frame(), draw, x=what, y="", label_suffix=label_suffix, horizontal=True
+            self.to_frame(),
+            draw,
+            x=error_label(self._fit.panel.names.outcome, test.scale),
+            y="Period",
+            label_suffix=label_suffix,
+            horizontal=True,
+            height=max(HEIGHT, 1.3 + 0.17 * sum(len(frame) + 1.5 for frame, _ in rows.values())),
         )
 
 

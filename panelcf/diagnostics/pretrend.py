@@ -1,5 +1,6 @@
 """The test for no pretrend: are the average prediction errors before onset all zero?"""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,27 +11,27 @@ from scipy.special import ncfdtr
 from panelcf import plots
 from panelcf._utils.arguments import bool_like, float_like, int_like, window_like
 from panelcf._utils.arrays import Bools, Ints
-from panelcf._utils.progress import progress_stages
 from panelcf._utils.text import counted, span
 from panelcf.diagnostics.base import (
     EquivalenceTest,
     Threshold,
     equivalence_range,
     error_label,
+    explained_verdict,
     one_cluster_error,
     range_text,
     tost_intervals,
     zero_total_error,
 )
-from panelcf.diagnostics.placebo_carryover import HoldoutRefit, separation_notes
+from panelcf.diagnostics.linear_trend import LinearTrend, linear_trend
 from panelcf.effects.averages import SCALES, negative_imputation_notes
 from panelcf.effects.effects import Effects
 from panelcf.effects.estimates import LabelledEstimates, Metadata, inference_header
-from panelcf.effects.event_studies import by_event_time, event_study_cells
-from panelcf.effects.hypothesis_tests import quadratic_form
+from panelcf.effects.event_studies import by_event_time
+from panelcf.effects.hold_out import hold_out_each
+from panelcf.effects.hypothesis_tests import quadratic_form, require_se
+from panelcf.effects.observations import event_study_cells
 from panelcf.errors import (
-    ConvergenceWarning,
-    IdentificationWarning,
     InferenceWarning,
     Note,
     PanelError,
@@ -51,6 +52,7 @@ from panelcf.tables.formats import format_df, format_number, format_pvalue
 from panelcf.tables.summary_table import SummaryTable
 
 Periods = int | tuple[int, int] | None
+SLOPE_COLUMNS = ("slope", "slope_se", "slope_pvalue")
 # With fewer bootstrap draws than this for each period tested, the F test rejects too often.
 _MIN_DRAWS_PER_PERIOD = 10
 # Over more periods, an unusual treated unit differs from every control that the parametric
@@ -61,7 +63,7 @@ _TOLERATED_SIZE = {True: 0.055, False: 0.075}
 
 
 class PretrendTest(EquivalenceTest):
-    """A joint test of the periods before onset.
+    """Tests of the periods before onset: a joint one, and one of a linear trend.
 
     Attributes
     ----------
@@ -78,6 +80,11 @@ class PretrendTest(EquivalenceTest):
         The smallest symmetric equivalence range that would pass.
     loo : bool
         Whether each period was predicted without its own cells.
+    slope, slope_se, slope_pvalue : float
+        How much faster the treated units' outcome grew before onset than the model says, per
+        period; in logs for a Poisson fit. It has one degree of freedom, and so far more power
+        against a trend than the F test. Where there is no such test they are NaN, and the
+        summary says why.
     """
 
     _PLOT = "pretrend test"
@@ -91,9 +98,14 @@ class PretrendTest(EquivalenceTest):
         kappa: float,
         loo: bool,
         where: Bools | None,
+        trend: LinearTrend | str,
     ) -> None:
         estimates, q = errors.estimates, len(errors.index)
         self.effects, self.loo, self.kappa = Effects(errors), loo, kappa
+        self._trend = trend
+        self.slope, self.slope_se, self.slope_pvalue = (
+            (np.nan,) * 3 if isinstance(trend, str) else (trend.slope, trend.se, trend.pvalue)
+        )
         joint = _f_test(fit, estimates)
         self.fvalue, self.f_pvalue = joint.fvalue, joint.pvalue
         n = joint.df + 1
@@ -115,12 +127,40 @@ class PretrendTest(EquivalenceTest):
             where=where,
         )
 
+    def power(self, power: float | Sequence[float] = (0.5, 0.8)) -> pd.DataFrame:
+        """Return the linear trends that the test of `slope` would detect, after Roth (2022).
+
+        A factor model or a synthetic control fits part of any trend. For those, the figures are
+        for a trend that the model leaves in its residuals.
+
+        Parameters
+        ----------
+        power : float or list of float
+            The chances of rejecting, at the fit's ``alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each power. ``slope`` is the trend, in the units of `slope`. ``bias`` is what
+            it would add to the ATT if it went on after onset; in logs for a Poisson fit.
+        """
+        require_se(self._options, "power()")
+        if isinstance(trend := self._trend, str):
+            raise PanelError(trend)
+        alpha = self._options.variance.alpha
+        asked = [power] if np.ndim(power) == 0 else np.ravel(power).tolist()
+        levels = [float_like("power", one, alpha, 1) for one in asked]
+        slopes = np.array([trend.detectable(alpha, level) for level in levels])
+        columns = {"slope": slopes, "bias": slopes * trend.bias_per_slope}
+        return pd.DataFrame(columns, pd.Index(levels, name="power"))
+
     def to_frame(self) -> pd.DataFrame:
         """Return the statistics as one row; ``effects.to_frame()`` has the periods."""
         names = "fvalue df_num df_denom f_pvalue equiv_f_pvalue tost_pvalue min_range"
         row = {name: getattr(self, name) for name in names.split()}
         low, high = self.equivalence_range
         row |= {"equiv_low": low, "equiv_high": high, "status": self.status}
+        row |= {name: getattr(self, name) for name in SLOPE_COLUMNS}
         return pd.DataFrame([row], index=["pretrend"])
 
     def _summary_table(self) -> SummaryTable:
@@ -136,10 +176,13 @@ class PretrendTest(EquivalenceTest):
             "Equivalence F p-value": format_pvalue(self.equiv_f_pvalue),
             "TOST p-value": format_pvalue(self.tost_pvalue),
         } | inference_header(self._options, self._names)
-        notes = [self.verdict, *self.notes]
-        return SummaryTable(
-            "Test for No Pretrend", (settings, results), [self._tested.block()], notes
-        )
+        blocks, notes = [self._tested.block()], [explained_verdict(self), *self.notes]
+        if isinstance(trend := self._trend, str):
+            notes.append(trend)
+        else:
+            blocks.append(trend.estimate.block())
+            notes.append(trend.describe())
+        return SummaryTable("Test for No Pretrend", (settings, results), blocks, notes)
 
     def _chart(self) -> Chart:
         frame, label_suffix = tost_intervals(self)
@@ -184,7 +227,8 @@ def pretrend_test(
                 window_notes, requested = [Note(text)], max_periods
         times = times[-max_periods:]
     if loo:
-        estimates, notes = _leave_one_out(fit, times, where, scale)
+        windows = [(time, time) for time in times.tolist()]
+        estimates, _, notes = hold_out_each(fit, "pretrend", windows, where, scale)
     else:
         estimates, notes = fit.estimate(in_sample)[0], []
     q = min(len(times), len(estimates.values))
@@ -234,9 +278,22 @@ def pretrend_test(
         *two_way_notes(fit, estimates, what),
         *lost_draw_notes(fit, estimates, what),
     ]
+    trend = linear_trend(fit, None if periods is None else read_periods(fit, periods), where)
     return PretrendTest(
-        fit, announce(notes), errors=errors, bounds=bounds, kappa=kappa, loo=loo, where=where
+        fit,
+        announce(notes),
+        errors=errors,
+        bounds=bounds,
+        kappa=kappa,
+        loo=loo,
+        where=where,
+        trend=trend,
     )
+
+
+def trend_of(test: PretrendTest) -> LinearTrend | str:
+    """Return a test's linear trend, or why it has none."""
+    return test._trend  # noqa: SLF001
 
 
 def read_periods(fit: Fit, periods: int | tuple[int, int]) -> tuple[int, int]:
@@ -287,47 +344,6 @@ def _select_periods(
             + ("Lower proportion, or give periods." if periods is None else "Change periods.")
         )
     return requested, chosen
-
-
-def _leave_one_out(
-    fit: Fit, times: Ints, where: Bools | None, scale: str
-) -> tuple[Estimates, list[Note]]:
-    """Predict each period without its cells, going back from onset for as long as possible."""
-    parts: list[Estimates] = []
-    penalised = unconverged = dropped = separated = 0
-    passes = fit.refit_passes
-    with progress_stages(
-        fit.options.execution.progress, "Pretrend test", [1] * len(times)
-    ) as stages:
-        for time in times[::-1].tolist():
-            stages.begin(passes)
-            try:
-                holdout = HoldoutRefit(
-                    fit, "pretrend", "onset", first=time, last=time, where=where, scale=scale
-                )
-            except PanelError:
-                if not parts:
-                    raise
-                break
-            refit = holdout.refit
-            parts.insert(0, refit.estimate(holdout.average)[0])
-            penalised += refit.solution.penalty_index > 0
-            unconverged += refit.variance.diagnostics.unconverged + (not refit.solution.converged)
-            separated += holdout.n_separated
-            dropped = max(dropped, len(fit.panel.units) - len(refit.panel.units))
-            stages.finish()
-    notes = list(separation_notes(separated))
-    if dropped:
-        notes.append(
-            Note(f"The sample rules leave up to {counted(dropped, 'unit')} out of a refit.")
-        )
-    if penalised:
-        text = f"{penalised} of the {len(parts)} pretrend refits needed a ridge penalty."
-        notes.append(Note(text, IdentificationWarning))
-    if unconverged:
-        text = f"{unconverged:,} of the pretrend refits and their draws did not converge."
-        notes.append(Note(f"{text} Raise max_iter, or simplify the model.", ConvergenceWarning))
-    return Estimates.join(parts), notes
 
 
 def _independent_clusters(fit: Fit, clusters: effective_clusters.ClusterCounts) -> int:

@@ -20,9 +20,10 @@ from numpy.typing import ArrayLike
 from panelcf._utils.arguments import int_like, window_like
 from panelcf._utils.arrays import Bools, Floats, Ints
 from panelcf._utils.text import counted
-from panelcf.diagnostics.placebo_carryover import HoldoutRefit, refit_progress
-from panelcf.effects.event_studies import by_event_time, event_study_cells, no_event_time_notes
+from panelcf.effects.event_studies import by_event_time, no_event_time_notes
+from panelcf.effects.hold_out import HoldoutRefit, refit_progress
 from panelcf.effects.hypothesis_tests import quadratic_form, require_se
+from panelcf.effects.observations import event_study_cells
 from panelcf.errors import InferenceWarning, Note, PanelError, announce
 from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.inference_notes import lost_draw_notes, why_noiseless

@@ -114,7 +114,7 @@ def grouped_averages(
     fit: Fit, rows: Observations, keys: list[Key], by_unit: bool = False, scale: str = "level"
 ) -> tuple[Average, pd.Index]:
     """Return the estimands, one for each combination of the keys, and their labels."""
-    group, index = _cross_keys(keys)
+    group, index = cross_keys(keys)
     averages = average(fit.sample, rows, group, by_unit, scale)
     # A Poisson fit's own scale refuses nothing: a group with an imputed total of zero is NaN.
     if scale not in ("level", fit.scale):
@@ -122,7 +122,7 @@ def grouped_averages(
     return averages, index
 
 
-def _cross_keys(keys: list[Key]) -> tuple[Ints | None, pd.Index]:
+def cross_keys(keys: list[Key]) -> tuple[Ints | None, pd.Index]:
     """Number the combinations of the keys that occur, in the order of their labels."""
     if not keys:
         return None, pd.Index(["ATT"])

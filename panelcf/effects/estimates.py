@@ -82,7 +82,8 @@ class Metadata:
 
     ``anchor`` is "onset" or "exit" if the last level of the index is event time, and ``origin`` is
     then the number of the first period after it, in the index and in ``bins``. ``projected`` says
-    that the estimates are regression coefficients.
+    that the estimates are regression coefficients. ``untreated`` has the first and last event time,
+    always numbered from 1, whose estimates are residuals; if ``held_out``, out-of-sample ones.
     """
 
     title: str
@@ -95,6 +96,14 @@ class Metadata:
     projected: bool = False
     curve: Curve | None = None
     origin: int = 1
+    untreated: tuple[float, float] | None = None
+    held_out: bool = False
+
+    def is_untreated(self, times: Ints) -> Bools:
+        """Mark the event times, numbered from ``origin``, whose estimates are residuals."""
+        first, last = self.untreated or (np.inf, -np.inf)
+        times = renumber(times, old=self.origin)
+        return (times >= first) & (times <= last)
 
     @property
     def numbering(self) -> str:

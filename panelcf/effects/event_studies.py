@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from panelcf._utils.arguments import bool_like, int_like, string_like, window_like
-from panelcf._utils.arrays import Bools
+from panelcf._utils.arrays import Bools, Ints
 from panelcf._utils.text import counted, span
 from panelcf.data.panel import NO_EVENT, Observations, Panel
 from panelcf.effects.averages import (
     SCALES,
     Key,
+    cross_keys,
     grouped_averages,
     negative_imputation_notes,
     read_scale,
@@ -25,17 +26,13 @@ from panelcf.effects.estimates import (
     renumber,
     renumber_bins,
 )
-from panelcf.effects.observations import event_time_grid, groups
+from panelcf.effects.hold_out import hold_out_each
+from panelcf.effects.observations import event_study_cells, event_time_grid, groups
 from panelcf.errors import Note, PanelError, announce
 from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.inference_notes import group_notes
 from panelcf.formula.build import ModelData
 from panelcf.sample.estimands import Average, rows_to_average, weighted
-
-
-def event_study_cells(fit: Fit, anchor: str) -> Bools:
-    """Mark the cells that have an event time and a positive weight."""
-    return weighted(fit.panel, event_time_grid(fit, anchor) != NO_EVENT)
 
 
 def by_event_time(
@@ -68,6 +65,7 @@ def event_study(
     scale: str | None,
     bins: object,
     origin: object = 1,
+    pre: object = "residual",
 ) -> LabelledEstimates:
     """Estimate the average effect at each event time. See `FectResults.dynamic`."""
     cells = event_study_cells(fit, string_like("anchor", anchor, ("onset", "exit")))
@@ -80,6 +78,12 @@ def event_study(
     else:
         ends = read_bins(bins, origin, max_first=0, min_last=1 + rules.carryover_rm)
     summed = bool_like("cumulative", cumulative)
+    held_out = string_like("pre", pre, ("residual", "holdout")) == "holdout"
+    if held_out and (summed or anchor == "exit"):
+        raise PanelError(
+            'pre="holdout" is for the periods before onset, so it takes neither cumulative nor '
+            'anchor="exit". For those after an exit, use res.carryover_test().'
+        )
     scale = "level" if summed and scale is None else read_scale(fit, scale)
     title = f"Effects by time since {anchor}{SCALES[scale]}"
     if balance is not None:
@@ -101,10 +105,31 @@ def event_study(
     keys = [*groups(source, fit, by, rows), time_key(fit, anchor, rows, ends)]
     averages, index = grouped_averages(fit, rows, keys, scale=scale)
     (estimates,) = fit.estimate(averages)
-    metadata = Metadata(title, fit.panel.names, anchor, scale=scale, bins=ends)
+    untreated = (
+        (-np.inf, -rules.anticipation) if anchor == "onset" else (1 + rules.carryover_rm, np.inf)
+    )
+    metadata = Metadata(
+        title,
+        fit.panel.names,
+        anchor,
+        scale=scale,
+        bins=ends,
+        untreated=untreated,
+        held_out=held_out,
+    )
+    notes = list(no_event_time_notes(fit, anchor))
     if summed:
         estimates, index, metadata = accumulate(estimates, index, metadata)
-    notes = [*no_event_time_notes(fit, anchor), *group_notes(fit, estimates)]
+    if held_out:
+        group = np.full(len(source.table.frame), -1)
+        group[rows.position] = cross_keys(keys)[0]
+        estimates, index, said = _with_held_out_periods(fit, estimates, index, group, metadata)
+        text = (
+            f"Each period up to {renumber(untreated[1], new=origin)} is predicted by a fit that "
+            "did not see it."
+        )
+        notes = [Note(text), *said, *notes]
+    notes += group_notes(fit, estimates)
     notes += negative_imputation_notes(fit, scale)
     if summed and fit.scale != "level":
         notes.append(Note("The sums are in the outcome's units, and not proportional."))
@@ -112,6 +137,38 @@ def event_study(
         notes.insert(0, Note(anticipation_note(fit.options.rules.anticipation, fit.panel, origin)))
     metadata = replace(metadata, notes=metadata.notes + announce(notes))
     return LabelledEstimates(index, estimates, fit.options, metadata).with_origin(origin)
+
+
+def _with_held_out_periods(
+    fit: Fit, estimates: Estimates, index: pd.Index, group: Ints, metadata: Metadata
+) -> tuple[Estimates, pd.Index, list[Note]]:
+    """Replace the residuals before onset by out-of-sample prediction errors.
+
+    ``group`` has the position of each input row's estimate, or -1. A binned endpoint is hidden as
+    a whole.
+    """
+    times = index.get_level_values(-1).to_numpy()
+    before = metadata.is_untreated(times)
+    if not before.any():
+        raise PanelError(
+            'pre="holdout" needs a period before onset, and this event study has none.'
+        )
+    windows = [
+        (NO_EVENT + 1 if time == metadata.bins[0] else time, time)
+        for time in np.unique(times[before]).tolist()
+    ]
+    errors, found, notes = hold_out_each(
+        fit, "hold-out", windows, group >= 0, metadata.scale, group
+    )
+    position = np.append(found, np.flatnonzero(~before))
+    if lost := len(index) - len(position):
+        text = (
+            f"It leaves out {counted(lost, 'estimate')} before onset, as too few untreated "
+            "periods would be left to predict them."
+        )
+        notes.append(Note(text))
+    joined = Estimates.join([errors, estimates.take(~before)])
+    return joined.take(position.argsort()), index[np.sort(position)], notes
 
 
 def anticipation_note(anticipation: int, panel: Panel, origin: int = 1) -> str:

@@ -12,6 +12,7 @@ from panelcf.data.panel import NO_EVENT, Observations, Panel
 from panelcf.errors import PanelError
 from panelcf.fitting.fit import Fit
 from panelcf.formula.build import ModelData
+from panelcf.sample.estimands import weighted
 
 By = Hashable | list[Any] | pd.Series | None
 Where = Callable[[pd.DataFrame], Any] | pd.Series | np.ndarray | list[bool]
@@ -28,6 +29,11 @@ def event_time_grid(fit: Fit, anchor: str) -> Ints:
     if anchor == "onset" and rules.carryover_rm:
         return np.where(panel.after_exit(1, rules.carryover_rm), NO_EVENT, panel.onset)
     return panel.exit if anchor == "exit" else panel.onset
+
+
+def event_study_cells(fit: Fit, anchor: str) -> Bools:
+    """Mark the cells that have an event time and a positive weight."""
+    return weighted(fit.panel, event_time_grid(fit, anchor) != NO_EVENT)
 
 
 def unit_labels(panel: Panel) -> pd.Index:

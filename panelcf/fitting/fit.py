@@ -341,6 +341,22 @@ class Fit:
         values = np.where(zero, 0, values)
         return replace(estimates, values=values, distribution=distribution, noiseless=noiseless)
 
+    def with_offset(self, offset: Floats) -> "Fit":
+        """Refit the same model, with the same draws, with a known (N, T) term added to it."""
+        sample, problem = self.sample, self.sample.problem
+        with single_threaded_blas():
+            if problem.exposure is None:
+                problem = replace(problem, y=problem.y - offset)
+                sample = replace(sample, standardized=problem.standardize(problem.regression()))
+            else:
+                problem = replace(problem, exposure=problem.exposure * np.exp(offset))
+            return self._refit(replace(sample, problem=problem), self.dimensions)
+
+    def _refit(self, sample: Sample, dimensions: list[Clustering]) -> "Fit":
+        problem = sample.problem_for(self.estimator)
+        solution = self.estimator.fit_whole(problem, self.options.stopping)
+        return Fit(sample, self.method, self.estimator, solution, self.options, dimensions)
+
     def hold_out(self, hidden: Bools, donors_only: bool = False) -> "Fit":
         """Refit the same model, under the same sample rules and draws, without these cells.
 
@@ -349,8 +365,5 @@ class Fit:
         rules = replace(self.options.rules, donors_only=True) if donors_only else self.options.rules
         with single_threaded_blas():
             sample = select_sample(self.panel, rules, hidden)
-            solution = self.estimator.fit_whole(
-                sample.problem_for(self.estimator), self.options.stopping
-            )
             dimensions = [one.take(sample.units, sample.periods) for one in self.dimensions]
-            return Fit(sample, self.method, self.estimator, solution, self.options, dimensions)
+            return self._refit(sample, dimensions)

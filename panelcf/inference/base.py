@@ -85,6 +85,15 @@ class FittedModel:
     stopping: StoppingRule
     execution: Execution
 
+    @cached_property
+    def cell_size(self) -> Floats | None:
+        """Under a log link, each cell's (N, T) expected outcome over the largest; else None."""
+        if not self.sample.rules.log_link:
+            return None
+        mean = np.nan_to_num(self.problem.y - self.effect) * self.sample.panel.observed
+        # The floor keeps separated zeros among the clusters.
+        return np.asarray(np.maximum(mean / mean.max(), 1e-12))
+
 
 @dataclass(frozen=True)
 class BootstrapDiagnostics:
@@ -141,11 +150,7 @@ class Variance(ABC):
     def __init__(self, model: FittedModel) -> None:
         self.model, self.clustering = model, model.dimensions[0]
         by_period = model.problem.structure.time_effects or bool(model.solution.rank)
-        size = None
-        if model.sample.rules.log_link:  # the floor keeps separated zeros among the clusters
-            mean = np.nan_to_num(model.problem.y - model.effect) * model.sample.panel.observed
-            size = np.maximum(mean / mean.max(), 1e-12)
-        self._design = ClusterDesign(model.sample, self.clustering, by_period, size)
+        self._design = ClusterDesign(model.sample, self.clustering, by_period, model.cell_size)
 
     @classmethod
     def supports(cls, estimator: type[Estimator]) -> bool:

@@ -1,4 +1,4 @@
-"""The critical value of a sup-t band: a quantile of the largest of G correlated normals."""
+"""Sup-t bands and max-t p-values, both from the largest of G correlated normals."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ def critical_value(root: Floats, alpha: float, seed: int, draws: int | None = No
     rng, (rows, size) = task_rng(seed, _STREAM), root.shape
     with single_threaded_blas():
         if size <= _FEW or draws:
-            return _plain(_triangle(root), alpha, rng, draws or _DRAWS)
+            return float(np.quantile(_largest(_triangle(root), rng, draws or _DRAWS), 1 - alpha))
         # Either way, the order of the clusters does not affect the draws.
         if rows > 2 * size:
             factor = _triangle(root).astype(np.float32)
@@ -34,18 +34,33 @@ def critical_value(root: Floats, alpha: float, seed: int, draws: int | None = No
         return _by_importance(factor, alpha, rng)
 
 
+def adjusted_pvalues(root: Floats, pvalues: Floats, seed: int) -> Floats:
+    """Adjust two-sided p-values for their number, given the estimates' covariance ``root'root``.
+
+    It is the single-step max-t adjustment (Westfall and Young, 1993). Each t statistic is first
+    turned into the normal one that has its p-value.
+    """
+    with single_threaded_blas():
+        factor = _triangle(root / np.linalg.norm(root, axis=0))
+        largest = _largest(factor, task_rng(seed, _STREAM), _DRAWS)
+    beyond = (largest >= -ndtri(pvalues / 2)[:, None]).mean(axis=1)
+    # Where the draws are too few to tell, Bonferroni's bound stands.
+    bound = np.minimum(len(pvalues) * pvalues, 1)
+    return np.where(beyond * _DRAWS < 100, bound, np.clip(beyond, pvalues, bound))
+
+
 def _triangle(root: Floats) -> Floats:
     factor = np.asarray(np.linalg.qr(root, mode="r"))
     factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
     return factor
 
 
-def _plain(factor: Floats, alpha: float, rng: np.random.Generator, draws: int) -> float:
+def _largest(factor: Floats, rng: np.random.Generator, draws: int) -> Floats:
     largest = [
         np.abs(rng.normal(size=(min(_BLOCK, draws - done), len(factor))) @ factor).max(axis=1)
         for done in range(0, draws, _BLOCK)
     ]
-    return float(np.quantile(np.concatenate(largest), 1 - alpha))
+    return np.concatenate(largest)
 
 
 def _by_importance(factor: _Singles, alpha: float, rng: np.random.Generator) -> float:

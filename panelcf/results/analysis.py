@@ -11,7 +11,7 @@ import pandas as pd
 from panelcf.diagnostics.backtest import Backtest, NoBacktest
 from panelcf.effects import averages, event_studies
 from panelcf.effects.estimates import LabelledEstimates, Metadata
-from panelcf.effects.observations import By, Where
+from panelcf.effects.observations import By, Where, event_study_cells
 from panelcf.errors import PanelError
 from panelcf.estimators.fe import FixedEffects
 from panelcf.estimators.registry import METHODS
@@ -68,6 +68,7 @@ class Analysis:
         scale: str | None = None,
         bins: object = None,
         origin: object = 1,
+        pre: object = "residual",
     ) -> LabelledEstimates:
         compute = partial(event_studies.event_study, self.source, self.fit)
         return self.cached(
@@ -80,6 +81,7 @@ class Analysis:
             scale=scale,
             bins=bins,
             origin=origin,
+            pre=pre,
         )
 
     def effects(
@@ -94,7 +96,7 @@ class Analysis:
 
     @property
     def has_onset(self) -> bool:
-        return bool(event_studies.event_study_cells(self.fit, "onset").any())
+        return bool(event_study_cells(self.fit, "onset").any())
 
     @property
     def nobs(self) -> int:

@@ -24,6 +24,7 @@ from panelcf.diagnostics.diagnose import (
     diagnostics_requested,
 )
 from panelcf.diagnostics.leave_one_out import LeaveOneOut
+from panelcf.diagnostics.next_fit import next_fit
 from panelcf.diagnostics.sensitivity import sensitivity
 from panelcf.diff_in_diff.robustness import NoRobustness, Robustness, robustness
 from panelcf.effects import averages
@@ -93,6 +94,7 @@ class FectResults(FitAttributes, MaketablesMixin):
         bins: tuple[int | None, int | None] | None = None,
         *,
         origin: int = 1,
+        pre: str = "residual",
     ) -> Effects:
         """Return the event study.
 
@@ -113,6 +115,10 @@ class FectResults(FitAttributes, MaketablesMixin):
             leaves an end as it is.
         origin : {1, 0}
             The number of that first period, in the result and in ``balance`` and ``bins``.
+        pre : {"residual", "holdout"}
+            What the periods before onset show. In-sample residuals shrink towards zero, as the
+            model is fitted to them. With ``"holdout"``, each period is predicted by a fit that did
+            not see it, which takes one refit a period, with all its draws.
         """
         return Effects(
             self._analysis.dynamic(
@@ -123,6 +129,7 @@ class FectResults(FitAttributes, MaketablesMixin):
                 scale=scale,
                 bins=bins,
                 origin=origin,
+                pre=pre,
             )
         )
 
@@ -332,7 +339,7 @@ class FectResults(FitAttributes, MaketablesMixin):
         where: Where | None = None,
         scale: str | None = None,
     ) -> pretrend.PretrendTest:
-        """Test jointly that the average effects before onset are zero.
+        """Test that the average effects before onset are zero: jointly, and for a linear trend.
 
         Parameters
         ----------
@@ -340,7 +347,8 @@ class FectResults(FitAttributes, MaketablesMixin):
             A count back from onset or from any anticipation, or the first and last event time. The
             window narrows, with a warning, to what the treated units can support. By default it
             is shortened until the F test's denominator degrees of freedom are at least the number
-            of periods tested. With fewer, the test has almost no power.
+            of periods tested. With fewer, the test has almost no power. The linear trend takes
+            the window that is given, and by default every period before onset.
         loo : bool
             Whether to refit without each period in turn, or to use in-sample residuals.
         threshold : float or (float, float), optional
@@ -376,7 +384,20 @@ class FectResults(FitAttributes, MaketablesMixin):
         where: Where | None = None,
         scale: str | None = None,
     ) -> Diagnosis:
-        """Run the placebo, pretrend and carryover tests that apply, and give each a verdict."""
+        """Run the placebo, pretrend and carryover tests that apply, and draw one conclusion.
+
+        Parameters
+        ----------
+        placebo_periods, pretrend_periods, carryover_periods
+            The ``periods`` of `placebo_test`, `pretrend_test` and `carryover_test`.
+        threshold, where, scale : optional
+            As in `placebo_test`.
+
+        Returns
+        -------
+        Diagnosis
+            Its ``conclusion`` says whether there is evidence against the model, and what to do.
+        """
         require_se(self._fit.options, "diagnose()")
         # A mistake in an argument must not pass for a test that does not apply.
         equivalence_range(self._fit, threshold, tested_scale(self._fit, scale))
@@ -394,6 +415,7 @@ class FectResults(FitAttributes, MaketablesMixin):
                 "carryover": partial(self.carryover_test, carryover_periods, **shared),
             },
             rows,
+            partial(next_fit, self._source, self._fit, self._analysis.call),
         )
 
     def permutation_test(
@@ -507,7 +529,7 @@ class FectResults(FitAttributes, MaketablesMixin):
             kind               shows                          options
             ================== ============================== ================================
             ``gap``            effects around onset           periods, by, simultaneous,
-                                                              scale, bins, truth, origin
+                                                              scale, bins, truth, origin, pre
             ``exit``           effects around exit            periods, by, simultaneous,
                                                               scale, bins, origin
             ``cumulative``     their running sum from onset   periods, by, simultaneous,
@@ -540,7 +562,7 @@ class FectResults(FitAttributes, MaketablesMixin):
             A column of true effects, a constant effect, or effects by event time.
         covariate : str or Series
             A column of the data, or a Series on its index.
-        scale : str
+        scale, pre : str
             As in `dynamic`.
         bins : optional
             As in `dynamic`. For ``hte``, how many bins of equal count, or their edges; by default

@@ -14,9 +14,9 @@ from panelcf._utils.text import counted
 from panelcf.effects import charts
 from panelcf.effects.averages import treated_rows
 from panelcf.effects.estimates import LabelledEstimates, renumber, renumber_bins
-from panelcf.effects.event_studies import event_study_cells, time_key
+from panelcf.effects.event_studies import time_key
 from panelcf.effects.implied_weights import chosen_cohorts, cohort_weights
-from panelcf.effects.observations import By, groups
+from panelcf.effects.observations import By, event_study_cells, groups
 from panelcf.errors import PanelError
 from panelcf.estimators.registry import METHODS
 from panelcf.fitting.components import decompose
@@ -52,9 +52,10 @@ def gap(
     scale: str | None = None,
     bins: Any = None,
     origin: int = 1,
+    pre: str = "residual",
 ) -> Chart:
     """Chart the effects by time since onset."""
-    effects = analysis.dynamic(by=by, scale=scale, bins=bins, origin=origin)
+    effects = analysis.dynamic(by=by, scale=scale, bins=bins, origin=origin, pre=pre)
     if isinstance(truth, str):
         truth = _true_effects(analysis, truth, effects)
     return _event_study_chart(analysis, effects, by, periods, simultaneous, truth)

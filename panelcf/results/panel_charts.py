@@ -13,7 +13,8 @@ from panelcf._utils.text import level, words
 from panelcf.data.panel import Panel
 from panelcf.effects.charts import observed_window
 from panelcf.effects.estimates import LabelledEstimates, Metadata, origin_like
-from panelcf.effects.event_studies import by_event_time, event_study_cells
+from panelcf.effects.event_studies import by_event_time
+from panelcf.effects.observations import event_study_cells
 from panelcf.errors import PanelError
 from panelcf.fitting.fit import Fit
 from panelcf.plots.chart import (

@@ -7,13 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from importlib.metadata import version
 
-import numpy as np
-import pandas as pd
-
 from panelcf import plots
-from panelcf._utils.text import counted, level
+from panelcf._utils.text import as_literal, counted, level
 from panelcf._version import __version__
 from panelcf.diagnostics.backtest import Backtest
+from panelcf.diagnostics.base import explained_verdict
 from panelcf.diagnostics.diagnose import Diagnosis, Diagnostics, diagnostics_requested
 from panelcf.diff_in_diff.robustness import Robustness
 from panelcf.effects.implied_weights import balance, weight_dimensions
@@ -52,7 +50,6 @@ _CAPTIONS = {
     "pretrend": "Each period before onset is hidden in turn and predicted.",
     "carryover": "The first periods after each exit are hidden from the fit and predicted.",
 }
-_MAX_MASK_LENGTH = 20
 _paragraph = partial(element, "p")
 
 
@@ -118,6 +115,7 @@ def _introduction(analysis: Analysis, diagnosis: Diagnosis | str) -> Iterator[st
         text += f' See "Warnings and notes" for {counted(notes, "remark")} on this fit.'
     yield _paragraph(text)
     if isinstance(diagnosis, Diagnosis):
+        yield from map(_paragraph, diagnosis.conclusion.paragraphs[:1])
         statuses = diagnosis.to_frame()["status"].items()
         yield bullets(f"{str(name).capitalize()} test: {status}" for name, status in statuses)
 
@@ -196,7 +194,7 @@ def _diagnostics_section(diagnosis: Diagnosis | str) -> Iterator[str]:
     yield table(diagnosis.summary().as_html())
     for name, test in diagnosis.tests.items():
         yield element("h3", f"{name.capitalize()} test: {test.status}")
-        yield figure_html(test.plot, f"{_CAPTIONS[name]} {test.verdict}")
+        yield figure_html(test.plot, f"{_CAPTIONS[name]} {explained_verdict(test)}")
 
 
 def _notes(analysis: Analysis, diagnosis: Diagnosis | str) -> list[str]:
@@ -216,7 +214,7 @@ def _replication_code(analysis: Analysis, diagnostics: Diagnostics) -> Iterator[
     arguments = [
         repr(analysis.source.formula),
         "data",
-        *(f"{k}={_as_literal(v)}" for k, v in options.items()),
+        *(f"{k}={as_literal(v)}" for k, v in options.items()),
     ]
     lines = [
         f"from panelcf import {'CV, ' * isinstance(options.get('cv'), CV)}fect",
@@ -227,9 +225,7 @@ def _replication_code(analysis: Analysis, diagnostics: Diagnostics) -> Iterator[
     ]
     if diagnostics_requested(diagnostics):
         asked = diagnostics if isinstance(diagnostics, Mapping) else {}
-        lines.append(
-            f"res.diagnose({', '.join(f'{k}={_as_literal(v)}' for k, v in asked.items())})"
-        )
+        lines.append(f"res.diagnose({', '.join(f'{k}={as_literal(v)}' for k, v in asked.items())})")
     rows, columns = analysis.source.table.frame.shape
     yield _paragraph(f"The data have {counted(rows, 'row')} and {counted(columns, 'column')}.")
     yield element("pre", "\n".join(lines))
@@ -242,22 +238,3 @@ def _replication_code(analysis: Analysis, diagnostics: Diagnostics) -> Iterator[
         'Causal Inference with Time-Series Cross-Sectional Data", American Journal of Political '
         "Science."
     )
-
-
-def _as_literal(value: object) -> str:
-    """Write a value so that it reads back without NumPy."""
-    if isinstance(value, pd.DataFrame):
-        value = value.iloc[:, 0]
-    if isinstance(value, pd.Series) and value.dtype.kind == "f" and value.index.dtype.kind == "O":
-        value = value.to_dict()
-    if isinstance(value, Mapping):
-        items = ", ".join(f"{key!r}: {_as_literal(one)}" for key, one in value.items())
-        return f"{{{items}}}"
-    if isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        if len(value) > _MAX_MASK_LENGTH and all(isinstance(one, bool) for one in value):
-            return "mask"
-        items = ", ".join(map(_as_literal, value))
-        return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
-    return repr(value)

@@ -14,9 +14,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from panelcf.tables.formats import escape_csv, escape_latex
-from panelcf.tables.summary_table import Block, SummaryTable
-
-_MIN_WIDTH = 78
+from panelcf.tables.summary_table import MIN_WIDTH, Block, SummaryTable, lead_text
 
 
 class TableSummary(Summary):  # type: ignore[misc]
@@ -28,6 +26,7 @@ class TableSummary(Summary):  # type: ignore[misc]
         size = max(len(left), len(right))
         left, right = (side + [("", "")] * (size - len(side)) for side in (left, right))
         self._title, self._blocks, self._notes = table.title, table.blocks, table.notes
+        self._lead, self._code = table.lead, table.code
         self._header_rows = [[*a, *b] for a, b in zip(left, right, strict=True)]
         tables = [SimpleTable(list(map(list, b.rows)), list(b.header)) for b in table.blocks]
         self.tables = [SimpleTable(self._header_rows, title=table.title), *tables]
@@ -53,10 +52,12 @@ class TableSummary(Summary):  # type: ignore[misc]
             for n in column_widths
         ]
         width = max(
-            _MIN_WIDTH, sum(half_widths) + 3, *(sum(n) + 2 * (len(n) - 1) for n in column_widths)
+            MIN_WIDTH, sum(half_widths) + 3, *(sum(n) + 2 * (len(n) - 1) for n in column_widths)
         )
         left_width = min(max((width - 3) // 2, half_widths[0]), width - 3 - half_widths[1])
         lines = [self._title.center(width), "=" * width]
+        if self._lead:
+            lines += [lead_text(self._lead, self._code, width), "=" * width]
         for left_label, left_value, right_label, right_value in self._header_rows:
             left = left_label + left_value.rjust(left_width - len(left_label))
             right = right_label + right_value.rjust(width - 3 - left_width - len(right_label))
@@ -92,6 +93,8 @@ class TableSummary(Summary):  # type: ignore[misc]
             body = "".join(row(cells, (0,), block.left) for cells in block.rows)
             tables.append(f"<thead>{head}</thead><tbody>{body}</tbody>")
         parts = [f'<table class="simpletable">{table}</table>' for table in tables]
+        code = [f"<pre>{escape(self._code)}</pre>"] * bool(self._code)
+        parts[:0] = [*(f"<p>{escape(paragraph)}</p>" for paragraph in self._lead), *code]
         if self._notes:
             parts.append(f"<ol>{''.join(f'<li>{escape(note)}</li>' for note in self._notes)}</ol>")
         # The classes stop MathJax from reading dollar signs in names.
@@ -115,11 +118,17 @@ class TableSummary(Summary):  # type: ignore[misc]
             layout = "".join("l" if i in block.left else "r" for i in range(len(block.header)))
             parts.append(tabular(layout, [block.header], block.rows))
         centred = "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}"
-        return "\n\n".join([centred, *map(escape_latex, self._notes)])
+        code = [f"\\texttt{{{escape_latex(self._code)}}}"] * bool(self._code)
+        return "\n\n".join(
+            [*map(escape_latex, self._lead), *code, centred, *map(escape_latex, self._notes)]
+        )
 
     def as_csv(self) -> str:
         """Return the summary for a spreadsheet."""
-        rows: list[Sequence[str]] = [[self._title], *self._header_rows]
+        rows: list[Sequence[str]] = [
+            [text] for text in (self._title, *self._lead, self._code) if text
+        ]
+        rows += self._header_rows
         for block in self._blocks:
             rows += [[], block.header, *block.rows]
         rows += [[note] for note in self._notes]
