@@ -55,6 +55,25 @@ def diagnostics(options, violation, seed):
     ]
 
 
+def whole_diagnosis(violation, seed):
+    warnings.simplefilter("ignore")
+    data = panel(violation, False, seed)
+    diagnosis = fect("y ~ d", data, INDEX, nboots=200, seed=seed, n_jobs=1).diagnose()
+    return diagnosis.tests["pretrend"].slope_pvalue, diagnosis.conclusion.pvalue
+
+
+def at_the_stated_power(seed):
+    """Return the slope's p-values under the trends that power() gives for another sample."""
+    warnings.simplefilter("ignore")
+
+    def test(data):
+        return fect("y ~ d", data, INDEX, nboots=200, seed=seed, n_jobs=1).pretrend_test(loo=False)
+
+    data, slopes = panel("none", False, seed), test(panel("none", False, seed + 10**6)).power()
+    trend = data["time"] * (data["unit"] < UNITS // 2)
+    return [test(data.assign(y=data["y"] + s * trend)).slope_pvalue for s in slopes["slope"]]
+
+
 def on_the_boundary(seed):
     """Return the TOST p-values when the hidden periods are off by exactly the threshold."""
     warnings.simplefilter("ignore")
@@ -90,6 +109,12 @@ def main():
     for label, options, violations, samples in RUNS:
         for violation in violations:
             row(f"{label} | {violation}", samples, diagnostics, options, violation)
+    print("| fit | violation | samples | linear trend | conclusion |")
+    for violation in ALL:
+        label = f"conclusion | {violation}"
+        row(label, 1000 if violation == "none" else 200, whole_diagnosis, violation)
+    print("| case | samples | power 0.5 | power 0.8 |")
+    row("linear trend, at the stated power", 1000, at_the_stated_power)
     print("| case | samples | placebo TOST | carryover TOST |")
     row("violation equal to the threshold", 1000, on_the_boundary)
     print("| case | samples | permutation | conformal |")

@@ -15,6 +15,7 @@ from panelcf._utils.text import plain
 from panelcf._version import __version__
 from panelcf.diagnostics.backtest import Backtest
 from panelcf.diagnostics.diagnose import Diagnosis
+from panelcf.diagnostics.pretrend import SLOPE_COLUMNS
 from panelcf.diff_in_diff.robustness import Robustness
 from panelcf.effects.effects import Effects, labelled_of
 from panelcf.effects.implied_weights import weight_dimensions
@@ -56,6 +57,7 @@ def as_json(output: Output) -> str:
         "df_inference": res.df_inference.to_dict(),
         "dropped": res.dropped["reason"].value_counts().to_dict(),
         **dict(_sections(output)),
+        "conclusion": None if output.diagnosis is None else _conclusion(output.diagnosis),
         "backtest": [] if backtest is None else _records(_with_status(backtest)),
         "robustness": []
         if output.robustness is None
@@ -89,6 +91,12 @@ def as_csv(output: Output) -> str:
         frame = _with_status(backtest)
         sections["backtest_bias"] = _records(frame["bias"].to_frame("estimate"))
         sections["backtest_rmse"] = _records(frame.rename(columns={"rmse": "estimate"}))
+    if (diagnosis := output.diagnosis) is not None:
+        slopes = diagnosis.to_frame()[list(SLOPE_COLUMNS)].dropna(how="all")
+        sections["linear_trend"] = _records(slopes.set_axis(_ESTIMATE_COLUMNS[:3], axis=1))
+        found = diagnosis.conclusion
+        status = "rejected" if found.rejected else "not rejected"
+        sections["conclusion"] = [{"term": "model", "pvalue": found.pvalue, "status": status}]
     if output.robustness is not None:
         frame = _with_pvalues(output.robustness)
         differences = frame[["difference", "difference_se", "difference_pvalue"]][1:]
@@ -118,6 +126,17 @@ def _sections(output: Output) -> Iterator[tuple[str, list[Any]]]:
     for section, effects in {**default_study, **extras}.items():
         yield section, [] if effects is None else _records(effects.to_frame())
     yield "diagnostics", [] if diagnosis is None else _records(diagnosis.to_frame())
+
+
+def _conclusion(diagnosis: Diagnosis) -> dict[str, Any]:
+    found = diagnosis.conclusion
+    text = " ".join([*found.paragraphs, found.code]).strip()
+    return {
+        "rejected": found.rejected,
+        "method": found.method,
+        "pvalue": found.pvalue,
+        "text": text,
+    }
 
 
 def _with_status(backtest: Backtest) -> pd.DataFrame:

@@ -37,6 +37,8 @@ from panelcf.tables.summary_table import Block, SummaryTable
 #: Whether to run the tests, or the arguments of `FectResults.diagnose` to run them with.
 Diagnostics = bool | Mapping[str, Any]
 
+# Inches; the height of a page.
+_TALLEST = 9.0
 _STATUSES = {
     "passes": "no error is found, and one beyond the range is ruled out.",
     "inconclusive": "no error is found, but one beyond the range is not ruled out.",
@@ -210,16 +212,24 @@ class Diagnosis(Plottable):
         rows = {}
         for name, test in self._tests.items():
             frame, label_suffix = tost_intervals(test)
-            rows[name] = frame, test.periods
-        draw = partial(plots.diagnostics.diagnosis, rows=rows, ends=test.equivalence_range)
+            labels = [f"period {time}" for time in test.periods]
+            rows[name] = (
+                frame,
+                labels if len(frame) == len(labels) else [f"periods {span(test.periods)}"],
+            )
+        note = f"{'Evidence' if self.conclusion.rejected else 'No evidence'} against the model"
+        draw = partial(
+            plots.diagnostics.diagnosis, rows=rows, ends=test.equivalence_range, note=note
+        )
+        n_rows = sum(len(frame) + 2 for frame, _ in rows.values())
         return Chart(
             self.to_frame(),
             draw,
             x=error_label(self._fit.panel.names.outcome, test.scale),
-            y="Period",
+            y="",
             label_suffix=label_suffix,
             horizontal=True,
-            height=max(HEIGHT, 1.3 + 0.17 * sum(len(frame) + 1.5 for frame, _ in rows.values())),
+            height=min(max(HEIGHT, (0.6 + 0.15 * n_rows) / 0.77), _TALLEST),
         )
 
 

@@ -184,7 +184,7 @@ def _left_by_fixed_effects(fit: Fit, trend: Floats) -> Floats:
     # The donors have no trend, so only the treated units' own effects take any of it.
     if matched is not None:
         baseline = matched.time_weights[matched.cohort]
-        return trend - (trend * baseline).sum(axis=1, keepdims=True)
+        return np.asarray(trend - (trend * baseline).sum(axis=1, keepdims=True))
     own = problem.structure.own(trend.shape[1])
     return trend - RowRegressions(weight, own, own[:, :0], 0.0).coefficients(trend).T @ own.T
 

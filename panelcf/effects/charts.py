@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ from panelcf.plots.chart import (
     select_periods,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _EFFECT_LABELS = {
     "level": "Effect on",
     "proportional": "Proportional effect on",
@@ -35,6 +38,8 @@ _EFFECT_LABELS = {
 _MAX_NAMED_GROUPS = 50
 # A proportional interval is drawn at least up to a tripling.
 _LEAST_CEILING = 2.0
+# A group's interval is cut short if it is this many times as wide as the median observation's.
+_WIDEST = 3.0
 
 
 class AxisLabels(NamedTuple):
@@ -92,12 +97,29 @@ def estimates_frame(effects: LabelledEstimates, simultaneous: bool = False) -> p
     return frame
 
 
-def cut_short(effects: LabelledEstimates, draw: Callable[..., None]) -> Callable[..., None]:
-    """Have a drawing cut off intervals from the log scale, one of which can dwarf all else."""
-    if not effects.estimates.in_logs:
+def cut_short(
+    effects: LabelledEstimates, draw: Callable[..., None], by_group: bool = False
+) -> Callable[..., None]:
+    """Have a drawing cut off the intervals that would flatten all else.
+
+    Those are intervals from the log scale, and ``by_group``, the far wider ones of small groups.
+    """
+    values, ends = effects.estimates.values, effects.interval().to_numpy()
+    floor, ceiling = -np.inf, np.inf
+    if by_group and (known := ~np.isnan(ends).any(axis=1)).any():
+        width, count = np.diff(ends)[known, 0], effects.estimates.count[known]
+        order = width.argsort()
+        typical = width[order][np.searchsorted(count[order].cumsum(), count.sum() / 2)]
+        if (wide := width > _WIDEST * typical).any():
+            others = np.concatenate([[0], values, ends[known][~wide].ravel()])
+            others = others[np.isfinite(others)]
+            margin = 0.15 * np.ptp(others)
+            floor, ceiling = others.min() - margin, others.max() + margin
+    if effects.estimates.in_logs:
+        ceiling = min(ceiling, max(2 * float(np.nanmax(values, initial=0)), _LEAST_CEILING))
+    if np.isinf(ceiling):
         return draw
-    ceiling = max(2 * float(np.nanmax(effects.estimates.values, initial=0)), _LEAST_CEILING)
-    return lambda ax, frame: draw(ax, frame.assign(ceiling=ceiling))
+    return lambda ax, frame: draw(ax, frame.assign(floor=floor, ceiling=ceiling))
 
 
 def observed_window(study: LabelledEstimates) -> tuple[int, int]:
@@ -130,7 +152,23 @@ def event_study(
     frame = estimates_frame(effects, simultaneous)
     if truth is not None:
         frame["truth"] = _true_path(truth, frame.index, origin)
-    return event_time_chart(effects, frame, partial(plots.estimates.event_study, origin=origin))
+    return event_time_chart(
+        effects,
+        frame,
+        partial(plots.estimates.event_study, origin=origin, note=_residuals_note(effects)),
+    )
+
+
+def _residuals_note(study: LabelledEstimates) -> str:
+    """Say which of an event study's estimates are residuals, and of what kind."""
+    metadata, times = study.metadata, study.index.get_level_values(-1).to_numpy()
+    if not len(times := times[metadata.is_untreated(times)]):
+        return ""
+    which = f"Up to {times.max()}" if metadata.anchor == "onset" else f"From {times.min()}"
+    which = which.replace("-", "\N{MINUS SIGN}")
+    if metadata.held_out:
+        return f"{which}: each period is held out and predicted"
+    return f"{which}: in-sample residuals, which shrink towards zero"
 
 
 def event_time_chart(
@@ -140,11 +178,16 @@ def event_time_chart(
     metadata, times = effects.metadata, effects.index.get_level_values(-1)
     anticipation = effects.options.anticipation * (metadata.anchor == "onset")
     anticipated = times[(times >= metadata.origin - anticipation) & (times < metadata.origin)]
-    marked = partial(plots.estimates.marked, draw=draw, early=anticipated, bins=metadata.bins)
+    residual = metadata.is_untreated(frame.index.get_level_values(-1).to_numpy())
+
+    def marked(ax: "Axes", frame: pd.DataFrame) -> None:
+        frame = frame.assign(in_sample=residual & (not metadata.held_out))
+        plots.estimates.marked(ax, frame, draw, early=anticipated, bins=metadata.bins)
+
     labels = axis_labels(effects, frame)
     return Chart(
         frame,
-        cut_short(effects, marked),
+        cut_short(effects, marked, by_group=effects.index.nlevels > 1),
         x=labels.event_time,
         y=labels.effect,
         label_suffix=labels.interval,
@@ -165,7 +208,8 @@ def grouped_study(
     drawn = set(map(words, _group_labels(shown)))
     every = {words(key): key for key in (*expected, *_group_labels(effects))}
     absent = [key for name, key in every.items() if name not in drawn]
-    note = omission_note("No estimate in these periods", absent, "group")
+    notes = _residuals_note(shown), omission_note("No estimate in these periods", absent, "group")
+    note = ";  ".join(filter(None, notes))
     return _grouped_chart(shown, estimates_frame(shown, simultaneous), note=note)
 
 
@@ -212,11 +256,12 @@ def over_time(
 ) -> Chart:
     """Chart effects by calendar period or by cohort."""
     chosen = np.arange(len(effects.index))[select_periods(effects.index, periods)]
-    frame = estimates_frame(effects.take(chosen), simultaneous)
+    effects = effects.take(chosen)
+    frame = estimates_frame(effects, simultaneous)
     labels = axis_labels(effects, frame)
     return Chart(
         frame,
-        cut_short(effects, plots.estimates.over_time),
+        cut_short(effects, plots.estimates.over_time, by_group=True),
         x=frame.index.name,
         y=labels.effect,
         label_suffix=labels.interval,
@@ -249,7 +294,11 @@ def forest(effects: LabelledEstimates, *, simultaneous: bool = False) -> Chart:
     _, value_label, suffix = axis_labels(effects, frame)
     if effects.metadata.projected:
         value_label = f"Coefficient in the effect on {effects.metadata.names.outcome}"
-    draw = cut_short(effects, partial(plots.estimates.forest, named=not ranked))
+    draw = cut_short(
+        effects,
+        partial(plots.estimates.forest, named=not ranked),
+        by_group=not effects.metadata.projected,
+    )
     return Chart(
         frame,
         draw,

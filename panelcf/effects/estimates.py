@@ -103,7 +103,7 @@ class Metadata:
         """Mark the event times, numbered from ``origin``, whose estimates are residuals."""
         first, last = self.untreated or (np.inf, -np.inf)
         times = renumber(times, old=self.origin)
-        return (times >= first) & (times <= last)
+        return np.asarray((times >= first) & (times <= last))
 
     @property
     def numbering(self) -> str:

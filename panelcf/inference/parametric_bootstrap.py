@@ -44,7 +44,9 @@ from panelcf.inference.sampling_distribution import SamplingDistribution
 from panelcf.optimize.least_squares import AdditiveRegression
 from panelcf.sample.estimands import Average, Estimand, ratio
 
-_STREAM, _POOL_STREAM, _REASSIGNMENT_STREAM = 2, 4, 8
+_STREAM, _POOL_STREAM, _REASSIGNMENT_STREAM, _BALANCE_STREAM = 2, 4, 8, 9
+# A mean over more treated units than this hardly depends on how often each takes any one donor.
+_MOST_BALANCED = 10
 # Only the averages of a cross-section take slopes, and it has no parametric bootstrap.
 _NO_SLOPES = np.empty(0)
 # For so few units, starting a draw's stream costs more than the draw, and each average repeats it.
@@ -186,6 +188,48 @@ class ParametricDistribution(SamplingDistribution):
 
 
 @dataclass(frozen=True)
+class _Uniforms:
+    """The number between 0 and 1 with which each unit picks its donor in each draw.
+
+    A few treated units get a Latin hypercube sample, so that each takes every donor equally often.
+    With independent numbers, their intervals would turn on how often an outlying donor came up.
+
+    Attributes
+    ----------
+    order : Clustering
+        Each unit's place in the main sample's data order.
+    balanced : (m,)
+        Those treated units.
+    strata : (m, B)
+        Which of B equal parts of the unit interval each takes in each draw.
+    """
+
+    order: Clustering
+    seed: int
+    stream: int
+    balanced: Ints
+    strata: Ints
+
+    @classmethod
+    def of(cls, model: FittedModel, stream: int) -> "_Uniforms":
+        order, size = model.dimensions[0], model.options.nboots
+        units = np.flatnonzero(model.problem.ever_treated)
+        units = units if len(units) <= _MOST_BALANCED else units[:0]
+        strata = [
+            task_rng(model.seed, _BALANCE_STREAM, code).permutation(size)
+            for code in order.codes[units].tolist()
+        ]
+        return cls(order, model.seed, stream, units, np.reshape(strata, (len(units), size)))
+
+    def __call__(self, draw: int) -> Floats:
+        generate = _cached_uniforms if self.order.size <= _FEW_UNITS else _uniforms
+        uniform = generate(self.seed, self.stream, self.order.size, draw)[self.order.codes]
+        units = self.balanced
+        uniform[units] = (self.strata[:, draw] + uniform[units]) / self.strata.shape[1]
+        return uniform
+
+
+@dataclass(frozen=True)
 class _ErrorResampling:
     """Simulates a panel from fitted values and the donors' errors.
 
@@ -196,16 +240,13 @@ class _ErrorResampling:
         Residuals, then prediction errors for each pattern of untreated periods.
     kind : (N,)
         Which of those each unit draws from.
-    order : Clustering
-        Each unit's place in the main sample's data order.
     """
 
     problem: Problem
     fitted: Floats
     errors: Floats
     kind: Ints
-    order: Clustering
-    seed: int
+    uniforms: _Uniforms
 
     @classmethod
     def of(cls, model: FittedModel, donors: Ints) -> "_ErrorResampling":
@@ -222,10 +263,10 @@ class _ErrorResampling:
             grouped=bool(len(model.sample.panel.strata)),
             execution=model.execution,
         )
-        return cls(problem, problem.y - residuals, errors, kind, model.dimensions[0], model.seed)
+        return cls(problem, problem.y - residuals, errors, kind, _Uniforms.of(model, _STREAM))
 
     def __call__(self, draw: int) -> tuple[Problem, Floats]:
-        uniform = _unit_uniforms(self.seed, self.order, draw)
+        uniform = self.uniforms(draw)
         y = self.fitted + self.errors[self.kind, (uniform * self.errors.shape[1]).astype(np.intp)]
         y *= self.problem.imputed | (self.problem.weight > 0)
         return replace(self.problem, y=y), np.ones(len(y))
@@ -245,8 +286,6 @@ class _RatioResampling:
     inflation : (N, 1)
         What its errors are multiplied by. A unit that is smaller than its median neighbour has
         noisier ratios: at worst, their variance is inverse to its size.
-    order : Clustering
-        As in `_ErrorResampling`.
     """
 
     problem: Problem
@@ -255,8 +294,7 @@ class _RatioResampling:
     first: Ints
     neighbours: int
     inflation: Floats
-    order: Clustering
-    seed: int
+    uniforms: _Uniforms
 
     @classmethod
     def of(cls, model: FittedModel, donors: Ints) -> "_RatioResampling":
@@ -280,11 +318,11 @@ class _RatioResampling:
         middle = sum(np.searchsorted(size[donors], size, side) for side in ("left", "right"))
         first = np.clip((middle - count) // 2, 0, len(donors) - count)
         shortfall = np.maximum(size[donors][first + count // 2] - size, 0)
-        inflation, order = np.exp(shortfall / 2)[:, None], model.dimensions[0]
-        return cls(problem, mean, errors, first, count, inflation, order, model.seed)
+        inflation = np.exp(shortfall / 2)[:, None]
+        return cls(problem, mean, errors, first, count, inflation, _Uniforms.of(model, _STREAM))
 
     def __call__(self, draw: int) -> tuple[Problem, Floats]:
-        uniform = _unit_uniforms(self.seed, self.order, draw)
+        uniform = self.uniforms(draw)
         errors = self.errors[self.first + (uniform * self.neighbours).astype(np.intp)]
         y = self.mean * np.maximum(1 + self.inflation * errors, 0)
         return replace(self.problem, y=y), np.ones(len(y))
@@ -300,9 +338,7 @@ class _Reassignment:
         FEct's, in the problem's units. A donor's residuals have no gap. For an estimator without
         unit effects, those effects are part of the residuals.
     treated, donors
-        Those units, each sorted by ``order``.
-    order : Clustering
-        Each unit's place in the main sample's data order.
+        Those units, each in the main sample's data order.
     """
 
     problem: Problem
@@ -310,8 +346,7 @@ class _Reassignment:
     residuals: Floats
     treated: Ints
     donors: Ints
-    order: Clustering
-    seed: int
+    uniforms: _Uniforms
 
     @classmethod
     def of(cls, model: FittedModel, donors: Ints) -> "_Reassignment":
@@ -328,8 +363,7 @@ class _Reassignment:
             residuals=scale * donor_residuals(standardized, donors, grouped) + levels,
             treated=treated[order.codes[treated].argsort()],
             donors=donors,
-            order=order,
-            seed=model.seed,
+            uniforms=_Uniforms.of(model, _REASSIGNMENT_STREAM),
         )
 
     def first_alike(self, draws: int) -> list[int]:
@@ -343,18 +377,15 @@ class _Reassignment:
 
     def _origins(self, draw: int) -> tuple[Ints, Floats]:
         """Return whose residuals each unit takes, and 0 for the donors that drop out, else 1."""
-        size = len(self.donors)
-        uniform = task_rng(self.seed, _REASSIGNMENT_STREAM, draw).random(self.order.size)[
-            self.order.codes
-        ]
+        uniform = self.uniforms(draw)
         shuffled = self.donors[uniform[self.donors].argsort()]
         origin, counts = np.arange(len(uniform)), np.ones(len(uniform))
         for unit in self.treated:
             # By its own number, so that a hold-out refit which lost others gives it the same donor.
-            at = int(uniform[unit] * size)
-            while not counts[shuffled[at]]:
-                at = (at + 1) % size
-            origin[unit], counts[shuffled[at]] = shuffled[at], 0
+            donor = self.donors[int(uniform[unit] * len(self.donors))]
+            if not counts[donor]:
+                donor = shuffled[counts[shuffled].argmax()]
+            origin[unit], counts[donor] = donor, 0
         # The rest trade outcomes too, which parts them from their covariates as under the null.
         origin[self.donors[counts[self.donors] > 0]] = shuffled[counts[shuffled] > 0]
         return origin, counts
@@ -366,17 +397,11 @@ class _Reassignment:
         return replace(problem, y=y, predictors=predictors), counts
 
 
-def _uniforms(seed: int, size: int, draw: int) -> Floats:
-    return task_rng(seed, _STREAM, draw).random(size)
+def _uniforms(seed: int, stream: int, size: int, draw: int) -> Floats:
+    return task_rng(seed, stream, draw).random(size)
 
 
 _cached_uniforms = lru_cache(maxsize=2000)(_uniforms)
-
-
-def _unit_uniforms(seed: int, order: Clustering, draw: int) -> Floats:
-    """Return the number with which each unit picks its donor in a draw."""
-    generate = _cached_uniforms if order.size <= _FEW_UNITS else _uniforms
-    return generate(seed, order.size, draw)[order.codes]
 
 
 def _refit(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 
 from panelcf._utils.arrays import Floats
@@ -71,33 +72,41 @@ def pretrend(
 def diagnosis(
     ax: Axes,
     tests: pd.DataFrame,
-    rows: Mapping[str, tuple[pd.DataFrame, tuple[int, ...]]],
+    rows: Mapping[str, tuple[pd.DataFrame, list[str]]],
     ends: tuple[float, float],
+    note: str,
 ) -> None:
-    """Draw a row for each test, from its estimates and periods, with the earliest on top."""
+    """Draw each test's estimates, with their periods, beneath a heading that has its verdict.
+
+    If the rows are too many for the height, only every so many periods have a label.
+    """
     colors = Palette(ax)
-    row_top, ticks = 0.0, {}
+    range_style: dict[str, Any] = _RANGE_STYLE | {"color": colors.red}
+    key = Line2D([], [], label="Equivalence range", **range_style)
+    headroom = add_note_and_legend(ax, note, extra_handles=[key])
+    n_rows = sum(len(frame) for frame, _ in rows.values())
+    line_height = 1.25 * FontProperties(size="small").get_size_in_points() * ax.figure.dpi / 72
+    lines = ax.bbox.height * (1 - headroom) / line_height
+    step = int(np.ceil(n_rows / max(lines - 2 * len(rows), 1)))
+    top, ticks, headings = 0.0, dict[float, str](), []
     for name, (frame, periods) in rows.items():
-        row_height = 1 + min(len(frame) - 1, 10) / 5
-        positions = row_top + np.linspace(0, row_height, len(frame) + 2)[1:-1]
-        plot_estimates(
-            ax,
-            positions,
-            frame,
-            colors.series_styles[_TEST_STYLE_INDEX[name]],
-            n_points=4 * len(frame),
-            horizontal=True,
-        )
-        span = f"{periods[0]} to {periods[-1]}" if len(periods) > 1 else str(periods[0])
-        span = span.replace("-", "\N{MINUS SIGN}")
-        ticks[row_top + row_height / 2] = f"{name.capitalize()}, {span}\n{tests['status'][name]}"
-        ax.axhline(row_top, color=colors.light_grey, linewidth=0.6, zorder=0)
-        row_top += row_height
-    ax.vlines(ends, 0, row_top, label="Equivalence range", color=colors.red, **_RANGE_STYLE)
-    ax.vlines(0, 0, row_top, color=colors.grey, linewidth=0.8, zorder=1)
-    ax.set_yticks(list(ticks), list(ticks.values()))
-    headroom = add_note_and_legend(ax)
-    ax.set_ylim(row_top, -row_top * headroom / (1 - headroom))
+        positions = top + 1.75 * step + np.arange(len(frame))
+        style = colors.series_styles[_TEST_STYLE_INDEX[name]]
+        plot_estimates(ax, positions, frame, style, n_points=3 * len(frame), horizontal=True)
+        headings.append(len(ticks))
+        ticks[top + 0.75 * step] = f"{name.capitalize()}: {tests['status'][name]}"
+        for position, label in list(zip(positions, periods, strict=True))[::step]:
+            ticks[position] = label.replace("-", "\N{MINUS SIGN}")
+        ax.axhline(top, color=colors.light_grey, linewidth=0.6, zorder=0)
+        top = positions[-1] + 0.75 * step
+    ax.vlines(ends, 0, top, **range_style)
+    ax.vlines(0, 0, top, color=colors.grey, linewidth=0.8, zorder=1)
+    ax.set_yticks(list(ticks), list(ticks.values()), fontsize="small")
+    for at in headings:
+        ax.get_yticklabels()[at].set_fontweight("bold")
+        ax.yaxis.get_major_ticks()[at].tick1line.set_visible(False)
+    ax.locator_params(axis="x", nbins=4)
+    ax.set_ylim(top, -top * headroom / (1 - headroom))
 
 
 def backtest(ax: Axes, frame: pd.DataFrame, preferred: str) -> None:

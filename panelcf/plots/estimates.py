@@ -45,14 +45,14 @@ def finish_event_study(
     finish_axes(ax, counts=counts, switch=origin - 0.5 if crosses else None, title=title, note=note)
 
 
-def event_study(ax: Axes, frame: pd.DataFrame, origin: int) -> None:
+def event_study(ax: Axes, frame: pd.DataFrame, origin: int, note: str) -> None:
     """Draw effects by event time, and the true ones if the frame has them."""
     plot_estimates(ax, frame.index, frame, label="Estimate" if "truth" in frame else None)
     if "truth" in frame:
         ax.plot(
             frame.index, frame["truth"], "--", color=Palette(ax).red, lw=1.2, label="True effect"
         )
-    finish_event_study(ax, frame, origin=origin)
+    finish_event_study(ax, frame, note=note, origin=origin)
 
 
 def marked(

@@ -130,10 +130,12 @@ def plot_estimates(
     """Draw a frame's estimates, with its pointwise intervals and simultaneous band if it has them.
 
     ``n_points`` is the number of points along the axis, which sets their size. If the frame has a
-    ``ceiling``, intervals that pass it end there in an arrowhead.
+    ``floor`` and a ``ceiling``, intervals that pass them end there in an arrowhead. Points that it
+    marks ``in_sample`` are hollow.
     """
     coordinates = np.asarray(positions, dtype=float)
     series_style = series_style or Palette(ax).series_styles[0]
+    color = series_style.color
     size = float(np.clip(28 / np.sqrt(n_points or len(frame)), 1.5, 5))
     lines = ax.hlines if horizontal else ax.vlines
     styles: dict[str, dict[str, Any]] = {
@@ -143,19 +145,15 @@ def plot_estimates(
     for name, style in styles.items():
         if f"{name}_low" in frame:
             ends = frame[[f"{name}_low", f"{name}_high"]].to_numpy()
-            if "ceiling" in frame and (cut := ends[:, 1] > frame["ceiling"].to_numpy()).any():
-                ends = np.minimum(ends, frame[["ceiling"]].to_numpy())
-                tips = (ends[cut, 1], coordinates[cut])[:: 1 if horizontal else -1]
-                marker = ">" if horizontal else "^"
-                ax.plot(*tips, marker, ms=size, mew=0.6, mfc="none", color=series_style.color)
+            if "ceiling" in frame:
+                shown = ends.clip(frame[["floor"]].to_numpy(), frame[["ceiling"]].to_numpy())
+                for side, marker in enumerate("<>" if horizontal else "v^"):
+                    if (cut := np.abs(ends - shown)[:, side] > 0).any():
+                        tips = (shown[cut, side], coordinates[cut])[:: 1 if horizontal else -1]
+                        ax.plot(*tips, marker, ms=size, mew=0.6, mfc="none", color=color)
+                ends = shown
             if (known := np.isfinite(ends).all(axis=1)).any():
-                lines(
-                    coordinates[known],
-                    ends[known, 0],
-                    ends[known, 1],
-                    color=series_style.color,
-                    **style,
-                )
+                lines(coordinates[known], ends[known, 0], ends[known, 1], color=color, **style)
     values = frame["estimate"].to_numpy()
     x, y = (values, coordinates) if horizontal else (coordinates, values)
     ax.plot(
@@ -164,11 +162,14 @@ def plot_estimates(
         ls="",
         marker=series_style.marker,
         ms=size,
-        color=series_style.color,
+        color=color,
         mfc=series_style.face,
         label=label,
         zorder=3,
     )
+    if "in_sample" in frame and (hollow := frame["in_sample"].to_numpy()).any():
+        hole = size * (1.5 if series_style.marker == "o" else 0.9)  # a "." is half its size
+        ax.plot(x[hollow], y[hollow], ".", ms=hole, mew=0, color=Palette(ax).background, zorder=3)
 
 
 def finish_axes(

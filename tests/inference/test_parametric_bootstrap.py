@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from support import MODELS, fit, make_panel, quietly
 
 from panelcf import PanelError
@@ -49,3 +50,15 @@ def test_every_test_works_with_one_treated_unit():
 def test_designs_that_it_does_not_cover(shape, options, message):
     with pytest.raises(PanelError, match=message):
         fit(make_panel(**shape), vartype="parametric", **options)
+
+
+@pytest.mark.parametrize("method", ["fe", "sdid", "sc"])
+def test_one_treated_unit_has_the_same_intervals_under_any_seed(method):
+    data = make_panel(26, treated=1)
+    data["y"] *= np.where(data["unit"] == 5, 6, 1)  # an outlying donor
+    first, second = (
+        quietly(fit, data, "y ~ d", method=method, nboots=500, seed=seed).dynamic().to_frame()
+        for seed in (0, 1)
+    )
+    assert_allclose(first["se"], second["se"], rtol=0.02)
+    assert_allclose(*(one["ci_high"] - one["ci_low"] for one in (first, second)), rtol=0.1)

@@ -1,3 +1,6 @@
+from itertools import pairwise
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -39,8 +42,29 @@ def test_the_diagnosis_shows_every_test_with_its_status(res, ax, drawn):
     assert_allclose(drawn.segments()[0, :, 0], tests["placebo"].conf_int(0.1))
     assert_allclose(drawn.points("o")[:, 0], tests["pretrend"].effects.params)
     assert_allclose(drawn.points("s")[:, 0], tests["carryover"].estimate)
-    statuses = [tick.get_text().split("\n")[1] for tick in drawn.ticks("y")]
-    assert statuses == [test.status for test in tests.values()]
+    labels = {tick.get_position()[1]: tick.get_text() for tick in drawn.ticks("y")}
+    headings = [text for text in labels.values() if ":" in text]
+    assert headings == [f"{name.capitalize()}: {test.status}" for name, test in tests.items()]
+    assert ("No evidence" in drawn.text()) != diagnosis.conclusion.rejected
+
+
+@pytest.mark.parametrize("periods", [3, 24])
+def test_the_diagnosis_labels_every_row_and_no_labels_overlap(periods, ax):
+    frame = datasets.simulate("staggered", n_units=120, n_periods=32, t0=26)
+    diagnosis = fect("y ~ d", frame, ["unit", "time"], vartype="analytic").diagnose(
+        pretrend_periods=periods
+    )
+    own = diagnosis.plot()
+    labels = {tick.get_position()[1]: tick.get_text() for tick in own.get_yticklabels()}
+    (points,) = [line for line in own.lines if line.get_marker() == "o"]
+    expected = [f"period {time}" for time in diagnosis.tests["pretrend"].periods]
+    assert [labels[y].replace("\N{MINUS SIGN}", "-") for y in points.get_ydata()] == expected
+    for axes in (own, diagnosis.plot(ax)):
+        axes.figure.draw_without_rendering()
+        for ticks in (axes.get_xticklabels(), axes.get_yticklabels()):
+            boxes = [tick.get_window_extent() for tick in ticks]
+            assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+    plt.close(own.figure)
 
 
 def test_the_permutation_histogram_holds_every_draw(res, ax, drawn):

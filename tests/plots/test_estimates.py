@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from support import fit, make_panel
 
 from panelcf import PanelError, fect, overlay
 
@@ -141,3 +142,32 @@ def test_overlay_refuses_what_does_not_compare(res):
     ]:
         with pytest.raises(PanelError, match=message):
             overlay(fits)
+
+
+def test_in_sample_residuals_are_hollow_and_named(res, ax, drawn):
+    res.plot(ax=ax, periods=(-3, 3), origin=0)
+    assert_allclose(drawn.points("."), drawn.points()[:3])
+    assert "Up to \N{MINUS SIGN}1: in-sample residuals" in drawn.text()
+
+
+def test_held_out_periods_are_solid_and_named(res, ax, drawn):
+    res.plot(ax=ax, periods=(-3, 3), pre="holdout")
+    assert_allclose(drawn.points()[:, 1], res.dynamic(pre="holdout").params.loc[-3:3])
+    assert "." not in [line.get_marker() for line in ax.lines]
+    assert "held out" in drawn.text()
+
+
+@pytest.mark.parametrize("kind", ["event study", "cohorts"])
+def test_a_tiny_cohort_does_not_flatten_the_rest(kind, ax, drawn):
+    data = make_panel(60, factors=0)
+    start = np.select([data["unit"] < 2, data["unit"] < 30], [2006, 2009], 2020)
+    noise = np.random.default_rng(0).normal(size=len(data)) * (data["unit"] < 2)
+    res = fit(data.assign(d=1 * (data["time"] >= start), y=data["y"] + noise), vartype="analytic")
+    effects = res.dynamic(by="cohort") if kind == "event study" else res.effects(by="cohort")
+    effects.plot(ax)
+    frame, (low, high) = effects.to_frame(), ax.dataLim.intervaly
+    assert high - low < (frame["ci_high"].max() - frame["ci_low"].min()) / 2
+    assert low <= min(frame["estimate"].min(), np.min(frame["ci_low"][2009]))
+    assert high >= max(frame["estimate"].max(), np.max(frame["ci_high"][2009]))
+    assert low in drawn.points("v")[:, 1]
+    assert high in drawn.points("^")[:, 1]

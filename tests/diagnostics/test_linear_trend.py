@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import dummies, fit, make_panel, make_survey, quietly, two_way_design
+
+from panelcf import PanelError
+
+pytestmark = pytest.mark.filterwarnings("ignore::panelcf.InferenceWarning")
+
+
+def trend_of(data):
+    return (data["time"] - 2000) * data.groupby("unit")["d"].transform("max")
+
+
+def with_trend(data, slope):
+    return data.assign(y=data["y"] + slope * trend_of(data))
+
+
+DATA = make_panel(60, factors=0, missing=0.05)
+
+
+@pytest.mark.parametrize("slope", [0, 0.5])
+@pytest.mark.parametrize(
+    ("data", "weights", "absorbed"),
+    [(DATA, None, ""), (DATA, "w", ""), (DATA, None, " | region^time"), (make_survey(30), "w", "")],
+)
+def test_it_is_the_coefficient_of_a_trend_among_the_untreated(data, weights, absorbed, slope):
+    data = with_trend(data, slope)
+    options = {"weights": weights, "cross_sections": "sex" in data, "vartype": "analytic"}
+    test = fit(data, f"y ~ d + x1 + x2{absorbed}", **options).pretrend_test(loo=False)
+    design = np.c_[trend_of(data), two_way_design(data)]
+    design = np.c_[design, dummies(data["region"], data["time"])] if absorbed else design
+    untreated = data["d"].to_numpy() == 0
+    rows = data[untreated]
+    expected = sm.WLS(rows["y"], design[untreated], rows[weights] if weights else 1.0).fit(
+        cov_type="cluster", cov_kwds={"groups": rows["unit"], "use_correction": False}
+    )
+    assert_allclose(test.slope, expected.params.iloc[0], rtol=1e-8)
+    assert_allclose(test.slope_se, expected.bse.iloc[0], rtol=1e-6)
+
+
+def test_the_jackknife_is_that_of_the_regression():
+    data = with_trend(make_panel(24, factors=0), 0.5)
+    slopes = [fit(data[data["unit"] != unit]).pretrend_test(loo=False).slope for unit in range(24)]
+    test = fit(data, vartype="jackknife").pretrend_test(loo=False)
+    assert_allclose(test.slope_se, np.sqrt(23 * np.var(slopes)), rtol=0.1)
+
+
+def test_a_poisson_slope_is_in_logs():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(y=rng.poisson(200 * np.exp(0.3 * DATA["z"] + 0.01 * trend_of(DATA))))
+    res = fit(data, family="poisson", vartype="analytic")
+    test, untreated = res.pretrend_test(loo=False), data["d"].to_numpy() == 0
+    design = np.c_[trend_of(data), two_way_design(data)][untreated]
+    expected = sm.GLM(data["y"][untreated], design, sm.families.Poisson()).fit(
+        cov_type="cluster", cov_kwds={"groups": data["unit"][untreated], "use_correction": False}
+    )
+    assert_allclose(
+        [test.slope, test.slope_se], [expected.params.iloc[0], expected.bse.iloc[0]], 0.02
+    )
+    slope, bias = test.power().loc[0.8]
+    steeper = fit(data.assign(y=data["y"] * np.exp(slope * trend_of(data))), family="poisson")
+    ratios = [1 + one.effects().params.iloc[0] for one in (res, steeper)]
+    assert_allclose(np.log(ratios[1] / ratios[0]), bias, rtol=0.02)
+
+
+@pytest.mark.parametrize("options", [{}, {"anticipation": 1}, {"method": "gsynth", "r": 0}])
+def test_the_bias_is_what_the_trend_adds_to_the_att(options):
+    res = fit(DATA, nboots=50, **options)
+    table = res.pretrend_test(loo=False).power()
+    assert table.index.tolist() == [0.5, 0.8]
+    assert table.columns.tolist() == ["slope", "bias"]
+    for slope, bias in table.to_numpy():
+        assert_allclose(fit(with_trend(DATA, slope), **options).att - res.att, bias)
+
+
+def test_with_reversals_the_trend_starts_afresh_before_each_onset():
+    data = make_panel(60, factors=0, reversals=True)
+    res = fit(data, vartype="analytic")
+    onset = res.cells["onset"].astype(float)
+    line = (onset - onset.where(onset <= 0).groupby(data["unit"]).transform("mean")).fillna(0)
+    bent = fit(data.assign(y=data["y"] + 0.3 * line), vartype="analytic")
+    before, after = (one.pretrend_test(loo=False) for one in (res, bent))
+    slope, bias = before.power().loc[0.5]
+    assert_allclose([after.slope - before.slope, bent.att - res.att], [0.3, 0.3 * bias / slope])
+
+
+def test_the_power_agrees_with_a_simulation():
+    def test(seed, slope):
+        data = with_trend(make_panel(40, 10, seed=seed, factors=0), slope)
+        return fit(data, vartype="analytic").pretrend_test(loo=False)
+
+    slopes = np.mean([test(seed, 0).power([0.3, 0.8])["slope"] for seed in range(20)], axis=0)
+    for slope, power in zip([0, *slopes], [0.05, 0.3, 0.8], strict=True):
+        found = sum(test(seed, slope).slope_pvalue < 0.05 for seed in range(120))
+        assert stats.binomtest(found, 120, power).pvalue > 0.01
+
+
+def test_a_window_and_a_subgroup_have_slopes_of_their_own():
+    onset = fit(DATA).cells["onset"].astype(float).reindex(DATA.index).fillna(0)
+    early = DATA.assign(y=DATA["y"] + 2 * np.minimum(onset + 3, 0))
+    res = fit(early, vartype="analytic")
+    assert res.pretrend_test(loo=False).slope > 1 > 0.5 > abs(res.pretrend_test(3, loo=False).slope)
+    north = DATA["region"] == 0
+    res = fit(DATA.assign(y=DATA["y"] + north * trend_of(DATA)), vartype="analytic")
+    assert res.pretrend_test(loo=False, where=north).slope == pytest.approx(1, abs=0.05)
+
+
+def test_without_never_treated_units_the_last_cohort_is_the_comparison():
+    data = make_panel(60, factors=0, treated=60)
+    last = data.groupby("unit")["d"].transform("sum") == 2
+    res = quietly(fit, data.assign(y=data["y"] + 0.4 * data["time"] * ~last), vartype="analytic")
+    assert res.pretrend_test(loo=False).slope == pytest.approx(0.4, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "periods", "reason"),
+    [
+        ("y ~ d | unit[time]", {}, None, "would absorb one"),
+        ("y ~ d | unit[time]", {"method": "gsynth", "r": 0}, None, "would absorb one"),
+        ("y ~ d", {}, 1, "no unit has two of these periods"),
+    ],
+)
+def test_where_there_is_no_slope_the_summary_says_why(formula, options, periods, reason):
+    test = fit(DATA, formula, vartype="analytic", **options).pretrend_test(periods, loo=False)
+    assert np.isnan([test.slope, test.slope_se, test.slope_pvalue]).all()
+    assert reason in " ".join(str(test).split())
+    with pytest.raises(PanelError, match=reason):
+        test.power()
+
+
+def test_power_needs_standard_errors_and_a_chance_above_the_level():
+    test = fit(DATA).pretrend_test(loo=False)
+    assert np.isfinite(test.slope)
+    with pytest.raises(PanelError, match="se=False"):
+        test.power()
+    with pytest.raises(PanelError, match="power must"):
+        fit(DATA, vartype="analytic").pretrend_test(loo=False).power(80)
