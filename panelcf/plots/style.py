@@ -169,7 +169,8 @@ def plot_estimates(
     )
     if "in_sample" in frame and (hollow := frame["in_sample"].to_numpy()).any():
         hole = size * (1.5 if series_style.marker == "o" else 0.9)  # a "." is half its size
-        ax.plot(x[hollow], y[hollow], ".", ms=hole, mew=0, color=Palette(ax).background, zorder=3)
+        paper = Palette(ax).background
+        ax.plot(x[hollow], y[hollow], ".", ms=hole, mew=0, color=color, mfc=paper, zorder=3)
 
 
 def finish_axes(

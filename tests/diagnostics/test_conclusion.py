@@ -95,7 +95,7 @@ def test_carryover_is_cured_by_the_call_that_it_gives():
         (RISING, "y ~ d", {"method": "mc", "lam": 1.0}, "sdid"),
         (RISING, "y ~ d", {"method": "ife", "r": 0, "vartype": "parametric"}, "sdid"),
         (RISING, "y ~ d", {"weights": "w"}, "auto"),
-        (RISING, "y ~ d | region^time", {}, "auto"),
+        (RISING, "y ~ d | time[z]", {}, "auto"),
         (RISING.drop(index=3), "y ~ d", {}, "auto"),
         (RISING.query("unit < 25"), "y ~ d", {}, "auto"),
         (rising(make_panel(40, 12, factors=0, reversals=True)), "y ~ d", {}, "auto"),
@@ -111,7 +111,8 @@ def test_the_next_call_suits_the_design_and_runs(data, formula, options, method)
 
     def without_draws(*arguments, **given):
         assert given.get("vartype") == (options.get("vartype") if method == "ife" else None)
-        return panelcf.fect(*arguments, **given | {"nboots": 2})
+        folds = {"cv": panelcf.CV("placebo", folds=2)} if method != "sdid" else {}
+        return panelcf.fect(*arguments, **given | {"nboots": 2} | folds)
 
     following = eval(found.code, {"fect": without_draws, "data": data})
     assert following.n_units == res.n_units

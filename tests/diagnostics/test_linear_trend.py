@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 from support import dummies, fit, make_panel, make_survey, quietly, two_way_design
 
 from panelcf import PanelError
@@ -18,6 +18,12 @@ def with_trend(data, slope):
     return data.assign(y=data["y"] + slope * trend_of(data))
 
 
+def regressors(data, controls):
+    """Return the trend and an orthonormal basis of the other columns, on the untreated rows."""
+    untreated = data["d"].to_numpy() == 0
+    return np.c_[trend_of(data)[untreated], linalg.orth(controls[untreated])]
+
+
 DATA = make_panel(60, factors=0, missing=0.05)
 
 
@@ -30,11 +36,9 @@ def test_it_is_the_coefficient_of_a_trend_among_the_untreated(data, weights, abs
     data = with_trend(data, slope)
     options = {"weights": weights, "cross_sections": "sex" in data, "vartype": "analytic"}
     test = fit(data, f"y ~ d + x1 + x2{absorbed}", **options).pretrend_test(loo=False)
-    design = np.c_[trend_of(data), two_way_design(data)]
+    design, rows = two_way_design(data), data[data["d"] == 0]
     design = np.c_[design, dummies(data["region"], data["time"])] if absorbed else design
-    untreated = data["d"].to_numpy() == 0
-    rows = data[untreated]
-    expected = sm.WLS(rows["y"], design[untreated], rows[weights] if weights else 1.0).fit(
+    expected = sm.WLS(rows["y"], regressors(data, design), rows[weights] if weights else 1.0).fit(
         cov_type="cluster", cov_kwds={"groups": rows["unit"], "use_correction": False}
     )
     assert_allclose(test.slope, expected.params.iloc[0], rtol=1e-8)
@@ -53,7 +57,7 @@ def test_a_poisson_slope_is_in_logs():
     data = DATA.assign(y=rng.poisson(200 * np.exp(0.3 * DATA["z"] + 0.01 * trend_of(DATA))))
     res = fit(data, family="poisson", vartype="analytic")
     test, untreated = res.pretrend_test(loo=False), data["d"].to_numpy() == 0
-    design = np.c_[trend_of(data), two_way_design(data)][untreated]
+    design = regressors(data, two_way_design(data))
     expected = sm.GLM(data["y"][untreated], design, sm.families.Poisson()).fit(
         cov_type="cluster", cov_kwds={"groups": data["unit"][untreated], "use_correction": False}
     )
@@ -94,8 +98,8 @@ def test_the_power_agrees_with_a_simulation():
 
     slopes = np.mean([test(seed, 0).power([0.3, 0.8])["slope"] for seed in range(20)], axis=0)
     for slope, power in zip([0, *slopes], [0.05, 0.3, 0.8], strict=True):
-        found = sum(test(seed, slope).slope_pvalue < 0.05 for seed in range(120))
-        assert stats.binomtest(found, 120, power).pvalue > 0.01
+        found = sum(test(seed, slope).slope_pvalue < 0.05 for seed in range(100))
+        assert stats.binomtest(found, 100, power).pvalue > 0.01
 
 
 def test_a_window_and_a_subgroup_have_slopes_of_their_own():

@@ -60,5 +60,6 @@ def test_one_treated_unit_has_the_same_intervals_under_any_seed(method):
         quietly(fit, data, "y ~ d", method=method, nboots=500, seed=seed).dynamic().to_frame()
         for seed in (0, 1)
     )
-    assert_allclose(first["se"], second["se"], rtol=0.02)
+    # FEct also redraws the controls, at random. SDID and SC only deal out the treatment.
+    assert_allclose(first["se"], second["se"], rtol=0.04 if method == "fe" else 1e-9)
     assert_allclose(*(one["ci_high"] - one["ci_low"] for one in (first, second)), rtol=0.1)
