@@ -55,8 +55,8 @@ def test_the_jackknife_is_that_of_the_regression():
 def test_a_poisson_slope_is_in_logs():
     rng = np.random.default_rng(0)
     data = DATA.assign(y=rng.poisson(200 * np.exp(0.3 * DATA["z"] + 0.01 * trend_of(DATA))))
-    res = fit(data, family="poisson", vartype="analytic")
-    test, untreated = res.pretrend_test(loo=False), data["d"].to_numpy() == 0
+    test = fit(data, family="poisson", vartype="analytic").pretrend_test(loo=False)
+    untreated = data["d"].to_numpy() == 0
     design = regressors(data, two_way_design(data))
     expected = sm.GLM(data["y"][untreated], design, sm.families.Poisson()).fit(
         cov_type="cluster", cov_kwds={"groups": data["unit"][untreated], "use_correction": False}
@@ -64,10 +64,15 @@ def test_a_poisson_slope_is_in_logs():
     assert_allclose(
         [test.slope, test.slope_se], [expected.params.iloc[0], expected.bse.iloc[0]], 0.02
     )
-    slope, bias = test.power().loc[0.8]
+
+
+def test_a_poisson_bias_is_in_logs():
+    data = DATA.assign(y=np.random.default_rng(0).poisson(1e5 * np.exp(DATA["z"] + DATA["x1"] / 4)))
+    res = fit(data, family="poisson", vartype="analytic")
+    slope, bias = res.pretrend_test(loo=False).power().loc[0.8]
     steeper = fit(data.assign(y=data["y"] * np.exp(slope * trend_of(data))), family="poisson")
     ratios = [1 + one.effects().params.iloc[0] for one in (res, steeper)]
-    assert_allclose(np.log(ratios[1] / ratios[0]), bias, rtol=0.02)
+    assert_allclose(np.log(ratios[1] / ratios[0]), bias, rtol=0.005)
 
 
 @pytest.mark.parametrize("options", [{}, {"anticipation": 1}, {"method": "gsynth", "r": 0}])
