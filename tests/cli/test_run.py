@@ -146,6 +146,10 @@ def test_json_and_csv_hold_the_unrounded_numbers(run, data):
     assert float(rows["covariates", "'=x1"]["estimate"]) == res.params["x1"]
     assert float(rows["event_study", "-1"]["estimate"]) == res.dynamic().params[-1]
     assert rows["diagnostics", "placebo"]["status"] == res.placebo_test().status
+    assert float(rows["linear_trend", "pretrend"]["estimate"]) == res.pretrend_test().slope
+    conclusion = res.diagnose().conclusion
+    assert float(rows["conclusion", "model"]["pvalue"]) == conclusion.pvalue
+    assert document["conclusion"]["rejected"] is conclusion.rejected
 
 
 @pytest.mark.usefixtures("rough_figures")
