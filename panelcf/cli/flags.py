@@ -208,7 +208,11 @@ def _parser() -> _Parser:
     )
     add("--version", action="version", version=f"panelcf {__version__}")
     add = parser.add_argument_group("output").add_argument
-    add("--diagnose", action="store_true", help="add the placebo, pretrend and carryover tests, and their conclusion")
+    add(
+        "--diagnose",
+        action="store_true",
+        help="add the placebo, pretrend and carryover tests, and their conclusion",
+    )
     text = f"backtest the fit against these methods, by default {', '.join(RIVALS)}"
     add("--backtest", nargs="*", choices=list(METHODS), metavar="METHOD", help=text)
     text = "add the difference-in-differences estimators, and their differences from the fit"

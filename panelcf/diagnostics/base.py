@@ -154,6 +154,13 @@ def tested_att(test: EquivalenceTest) -> float:
     return test._att  # noqa: SLF001
 
 
+def detectable(estimate: LabelledEstimates, alpha: float, power: float) -> float:
+    """Return how far from zero the truth must be for one estimate's t test to have this power."""
+    distribution = estimate.estimates.distribution
+    test = HotellingTest(0.0, 1, float(distribution.df[0]))
+    return float(distribution.se[0]) * test.detectable(alpha, power)
+
+
 def explained_verdict(test: EquivalenceTest) -> str:
     """Return a test's verdict, and after a pass, what that means."""
     return f"{test.verdict} {meaning_of_a_pass(test)}" if test.status == "passes" else test.verdict
@@ -163,9 +170,10 @@ def meaning_of_a_pass(test: EquivalenceTest) -> str:
     """Say how a test can pass, and yet have been able to miss a large bias."""
     reach = beside_att(max(map(abs, test.equivalence_range)), tested_att(test))
     return (
-        f"A pass only rules out errors beyond the equivalence range, which reaches {reach}. What "
-        "could be missed is another matter: it is how large an error must be for the test to tell "
-        "it from zero. If an error within the range would matter, set a smaller threshold."
+        f"A pass only rules out errors beyond the equivalence range, which reaches {reach}. A "
+        "smaller error can remain, and the test may be unable to tell it from zero. The default "
+        f"range is {DEFAULT_THRESHOLD} residual standard deviations, whatever the ATT, so set "
+        "threshold to the largest error that you could ignore."
     )
 
 

@@ -4,9 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
-from panelcf._utils.text import counted, span
-from panelcf.diagnostics.base import beside_att, tested_att, tested_estimates
+from panelcf._utils.arrays import Floats
+from panelcf._utils.text import counted, level, span
+from panelcf.diagnostics.base import POWER, beside_att, detectable, tested_att, tested_estimates
 from panelcf.diagnostics.linear_trend import LinearTrend
 from panelcf.diagnostics.next_fit import NextFit
 from panelcf.diagnostics.placebo_carryover import HoldoutTest
@@ -14,11 +16,13 @@ from panelcf.diagnostics.pretrend import PretrendTest, trend_of
 from panelcf.effects.estimates import LabelledEstimates
 from panelcf.fitting.fit import Fit
 from panelcf.inference.sampling_distribution import SamplingDistribution
-from panelcf.inference.simultaneous_bands import adjusted_pvalues
+from panelcf.inference.simultaneous_bands import adjusted_pvalues, critical_value
 from panelcf.tables.formats import format_pvalue, format_ratio
 from panelcf.tables.summary_table import lead_text
 
 Test = HoldoutTest | PretrendTest
+#: `next_fit`, given all but ``carryover``.
+Advise = Callable[[int | None], NextFit]
 
 #: The F test's share of the significance level. It spreads its power over many periods, so it is
 #: kept for the gross violations that the others are not aimed at.
@@ -45,6 +49,10 @@ class Hypothesis:
     finding: str
     estimate: LabelledEstimates | None = None
     adjusted_pvalue: float = np.nan
+
+    @property
+    def value(self) -> float:
+        return np.nan if self.estimate is None else float(self.estimate.estimates.values[0])
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,14 +96,20 @@ def tested_together(tests: Mapping[str, Test], seed: int) -> dict[str, Hypothesi
         for name, one in _hypotheses(test).items()
         if not np.isnan(one.pvalue)
     }
-    single = {name: one.estimate for name, one in family.items() if one.estimate is not None}
-    root = SamplingDistribution.join([one.estimates.distribution for one in single.values()]).root
+    single, root, share = _t_tests(family)
     pvalues = adjusted_pvalues(root, np.array([family[name].pvalue for name in single]), seed)
-    adjusted = dict(zip(single, pvalues / (1 - F_SHARE * (len(family) > len(single))), strict=True))
+    adjusted = dict(zip(single, pvalues / share, strict=True))
     return {
         name: replace(one, adjusted_pvalue=min(float(adjusted.get(name, one.pvalue / F_SHARE)), 1))
         for name, one in family.items()
     }
+
+
+def _t_tests(family: Mapping[str, Hypothesis]) -> tuple[list[str], Floats, float]:
+    """Return their names, the root of their covariance, and their share of the level."""
+    single = {name: one.estimate for name, one in family.items() if one.estimate is not None}
+    root = SamplingDistribution.join([one.estimates.distribution for one in single.values()]).root
+    return list(single), root, 1 - F_SHARE * (len(family) > len(single))
 
 
 def _hypotheses(test: Test) -> dict[str, Hypothesis]:
@@ -115,15 +129,14 @@ def _hypotheses(test: Test) -> dict[str, Hypothesis]:
     found = {}
     if not isinstance(trend := trend_of(test), str):
         finding = (
-            f"Before onset, the treated units {'rose above' if trend.slope > 0 else 'fell below'} "
-            f"the model's path by {format_ratio(abs(trend.slope))}{' in logs' * trend.in_logs} a "
-            "period. If that went on, it would bias the ATT by "
-            f"{trend.bias_text(trend.slope * trend.bias_per_slope)}."
+            f"Before onset, the treated units drifted {'up' if trend.slope > 0 else 'down'} "
+            f"relative to the model, by {format_ratio(abs(trend.slope))} per period"
+            f"{' in logs' * trend.in_logs}. {trend.consequence()}"
         )
         found["trend"] = Hypothesis(
             "Linear trend", trend.periods, trend.pvalue, finding, trend.estimate
         )
-    found["last"] = mean_error("Last period", errors.take(np.array([-1])), periods[-1:])
+    found["last"] = mean_error("Last pre-period", errors.take(np.array([-1])), periods[-1:])
     if len(periods) > 1:
         finding = f"Its prediction errors in periods {span(periods)} are not all zero."
         found["pretrend"] = Hypothesis("Pretrend", periods, test.f_pvalue, finding)
@@ -131,12 +144,9 @@ def _hypotheses(test: Test) -> dict[str, Hypothesis]:
 
 
 def conclude(
-    fit: Fit,
-    tests: Mapping[str, Test],
-    family: Mapping[str, Hypothesis],
-    advise: Callable[[int | None], NextFit],
+    fit: Fit, tests: Mapping[str, Test], family: Mapping[str, Hypothesis], advise: Advise
 ) -> Conclusion:
-    """Say whether any hypothesis is rejected. ``advise`` takes the ``carryover`` of `next_fit`."""
+    """Say whether any hypothesis is rejected, and what follows."""
     alpha = fit.options.variance.alpha
     ranked = sorted(family, key=lambda name: (family[name].adjusted_pvalue, family[name].pvalue))
     rejected = [name for name in ranked if family[name].adjusted_pvalue < alpha]
@@ -145,45 +155,68 @@ def conclude(
         f"evidence against the {fit.title} model "
         f"(p {'< 0.001' if pvalue < 0.001 else f'= {format_pvalue(pvalue)}'}"
         + f", adjusted for {counted(len(family), 'test')}" * (len(family) > 1)
-        + ")."
+        + ")"
     )
     if not rejected:
-        alone = [one.label.lower() for one in family.values() if one.pvalue < alpha]
-        text = f"There is no {evidence}" + (
-            f" The {' and '.join(alone)} test{'s' * (len(alone) > 1)} would reject if taken alone, "
-            "but among so many that could be chance."
-        ) * bool(alone)
-        return Conclusion(False, None, pvalue, (text, _what_could_be_missed(tests)), "")
+        limits, weak = _what_could_be_missed(fit, tests, family)
+        text = f"There is no {evidence}"
+        text += ", but the tests cannot rule out a bias as large as the estimate." if weak else "."
+        if alone := [one.label.lower() for one in family.values() if one.pvalue < alpha]:
+            text += (
+                f" Taken alone, the {' and '.join(alone)} test{'s' * (len(alone) > 1)} would "
+                "reject; with several tests, that could be chance."
+            )
+        return Conclusion(False, None, pvalue, (text, limits), "")
 
-    # Effects that outlast a treatment spoil the fit, and with it the tests before the next onset.
-    carryover = family["carryover"].periods[-1] if ranked[0] == "carryover" else None
-    shown = dict.fromkeys(
-        [ranked[0], *(name for name in rejected if name in ("trend", "carryover"))]
+    # Effects that outlast a treatment spoil the fit, and with it the other tests. But a trend of
+    # the same sign would look like such effects.
+    lasting = ranked[0] == "carryover" and not (
+        "trend" in rejected and family["trend"].value * family["carryover"].value > 0
     )
-    paragraphs = [" ".join([f"There is {evidence}", *(family[name].finding for name in shown)])]
-    step = advise(carryover)
+    step = advise(family["carryover"].periods[-1] if lasting else None)
+    shown = [name for name in rejected if name in (ranked[0], "trend", "carryover")]
+    findings = [f"There is {evidence}.", *(family[name].finding for name in shown)]
     start = "Next,"
     if ranked[0] in ("placebo", "last") and "trend" not in rejected:
         start = (
             "If units knew of the treatment k periods ahead and acted on it, fit again with "
             "anticipation=k. Otherwise"
         )
-    paragraphs.append(f"{start} {step.advice}:")
-    return Conclusion(True, step.method, pvalue, tuple(paragraphs), step.code)
+    paragraphs = " ".join(findings), f"{start} {step.advice}:"
+    return Conclusion(True, step.method, pvalue, paragraphs, step.code)
 
 
-def _what_could_be_missed(tests: Mapping[str, Test]) -> str:
-    """Give the bias that the tests find four times in five: from a trend, or a lasting shift."""
+def _what_could_be_missed(
+    fit: Fit, tests: Mapping[str, Test], family: Mapping[str, Hypothesis]
+) -> tuple[str, bool]:
+    """Say what bias could go unnoticed, and whether that may be as large as the ATT.
+
+    The sizes are those found four times in five, at the level that the adjustment leaves each test.
+    """
+    _, root, share = _t_tests(family)
+    alpha, correlated = fit.options.variance.alpha, root / np.linalg.norm(root, axis=0)
+    each = 2 * float(ndtr(-critical_value(correlated, alpha * share, fit.options.seed)))
+    name = next(name for name in ("placebo", "last", "carryover") if name in family)
+    estimate, att = family[name].estimate, tested_att(next(iter(tests.values())))
+    assert estimate is not None
+    shift = detectable(estimate, each, POWER)
+    when = "after exit" if name == "carryover" else "just before onset"
+    missed, weak, after = f"a false effect of {beside_att(shift, att)} {when}", shift >= att, []
+
     pretrend = tests.get("pretrend")
-    trend = trend_of(pretrend) if isinstance(pretrend, PretrendTest) else ""
-    shift = tests.get("placebo") or next(iter(tests.values()))
-    when = "after exit" if shift.periods[0] > 0 else "just before onset"
-    missed = [f"a false effect of {beside_att(shift.detectable, tested_att(shift))} {when}"]
-    weak = shift.detectable >= tested_att(shift)
-    if isinstance(trend, LinearTrend) and trend.se > 0:
-        missed.insert(0, f"a trend that biases the ATT by {trend.bias_text(trend.detectable_bias)}")
-        weak |= trend.detectable_bias >= abs(trend.att)
-    text = f"That is not proof. One time in five, the tests would miss {', or '.join(missed)}."
-    if weak:
-        text += " So a bias as large as the estimate itself is not ruled out."
-    return f"{text} res.sensitivity() shows how large a violation the result can bear."
+    trend = trend_of(pretrend) if isinstance(pretrend, PretrendTest) else None
+    if isinstance(trend, LinearTrend) and trend.additive:
+        bias = abs(trend.bias_per_slope) * trend.detectable(each, POWER)
+        missed = f"a trend that biases the ATT by {trend.bias_text(bias)}, or {missed}"
+        low, high = sorted(trend.estimate.interval().iloc[0] * trend.bias_per_slope)
+        weak |= max(bias, -low, high) >= abs(trend.att)
+        after.append(
+            f"The estimated trend would bias it by "
+            f"{format_ratio(trend.slope * trend.bias_per_slope)}, with a {level(alpha)} interval "
+            f"from {format_ratio(low)} to {format_ratio(high)}."
+        )
+    elif isinstance(trend, LinearTrend):
+        after.append("This model is fitted to the periods before onset, so it can hide a trend.")
+    if "placebo" in tests:
+        after.append("res.sensitivity() shows how large a violation the result can bear.")
+    return " ".join([f"One time in five, the tests would miss {missed}.", *after]), weak

@@ -21,8 +21,7 @@ from panelcf.diagnostics.base import (
     tested_att,
     tost_intervals,
 )
-from panelcf.diagnostics.conclusion import Test, conclude, tested_together
-from panelcf.diagnostics.next_fit import NextFit
+from panelcf.diagnostics.conclusion import F_SHARE, Advise, Test, conclude, tested_together
 from panelcf.diagnostics.placebo_carryover import HoldoutTest
 from panelcf.diagnostics.pretrend import SLOPE_COLUMNS, PretrendTest, trend_of
 from panelcf.effects.estimates import inference_header
@@ -67,7 +66,7 @@ class Diagnosis(Plottable):
         fit: Fit,
         runners: Mapping[str, Callable[[], Test]],
         where: Bools | None,
-        advise: Callable[[int | None], NextFit],
+        advise: Advise,
     ) -> None:
         self._fit, self._names, self._where = fit, list(runners), where
         outcomes = _run_tests(fit, runners)
@@ -183,10 +182,15 @@ class Diagnosis(Plottable):
         return Block(["Is it small?", "TOST p", "verdict", "could miss"], rows, (0, 2, 3))
 
     def _notes(self) -> Iterator[str]:
+        found = [trend_of(test) for test in self._tests.values() if isinstance(test, PretrendTest)]
+        trends = [one for one in found if not isinstance(one, str)]
         yield (
-            "Each estimate is of an effect where there should be none. The linear trend is per "
-            "period. An adjusted p-value allows for the other tests, and the conclusion rests on "
-            "those."
+            "Each estimate is of an effect where there should be none. Period 0 is the last one "
+            "before onset."
+            + "".join(f" The linear trend is per period, {trend.units}." for trend in trends)
+            + " The conclusion rests on the adjusted p-values, which allow for the other tests."
+            + f" The F test has little power, and gets {F_SHARE:.0%} of the significance level."
+            * ("pretrend" in self._family)
         )
         statuses = dict.fromkeys(test.status for test in self._tests.values())
         yield " ".join(
@@ -218,6 +222,8 @@ class Diagnosis(Plottable):
                 labels if len(frame) == len(labels) else [f"periods {span(test.periods)}"],
             )
         note = f"{'Evidence' if self.conclusion.rejected else 'No evidence'} against the model"
+        if trend := self._family.get("trend"):
+            note += f";  {plots.diagnostics.format_pvalues({'Linear trend': trend.pvalue})}"
         draw = partial(
             plots.diagnostics.diagnosis, rows=rows, ends=test.equivalence_range, note=note
         )

@@ -1,6 +1,6 @@
 """The test of a linear pre-trend, and its power (Roth, 2022).
 
-For FEct the slope is the coefficient on event time, added as a regressor to the model of the
+For FEct the slope is the coefficient on a trend for the treated units, added to the model of the
 untreated observations (Borusyak, Jaravel and Spiess, 2024). By the Frisch-Waugh-Lovell theorem,
 that is the slope of the treated units' residuals, over the share of a trend that the fixed effects
 leave in them. In that form it serves every estimator and every variance.
@@ -11,20 +11,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panelcf._utils.arrays import Bools, Floats, Ints
+from panelcf._utils.arrays import Bools, Floats
 from panelcf._utils.progress import progress_stages
-from panelcf._utils.text import span
-from panelcf.data.panel import NO_EVENT, Observations
-from panelcf.diagnostics.base import POWER, beside_att, subgroup_att
+from panelcf.data.panel import NO_EVENT, Observations, Panel
+from panelcf.diagnostics.base import beside_att, detectable, subgroup_att
 from panelcf.effects.estimates import LabelledEstimates, Metadata
 from panelcf.effects.observations import event_time_grid
-from panelcf.fitting.fit import Fit
-from panelcf.inference.degrees_of_freedom import HotellingTest
+from panelcf.fitting.fit import Estimates, Fit
+from panelcf.inference.degrees_of_freedom import satterthwaite
+from panelcf.inference.effective_clusters import ClusterCounts, EstimateClusters
 from panelcf.optimize.row_regressions import RowRegressions
 from panelcf.sample.estimands import Average, average, ratio, rows_to_average
 
 # If the fixed effects leave less than this share of a trend, the rest is rounding error.
 _ABSORBED = 1e-6
+_NO_TEST = "There is no test of a linear trend"
 # The mean residual in the later periods, less that in the earlier ones.
 _LATER_LESS_EARLIER = np.array([[-1.0, 1.0]])
 
@@ -42,6 +43,9 @@ class LinearTrend:
     bias_per_slope : float
         What a slope of one would add to the ATT.
     att : float
+    additive : bool
+        Whether the model has fixed effects alone. Any other fits part of a trend, so that the slope
+        is only what it leaves, and understates the bias.
     """
 
     estimate: LabelledEstimates
@@ -49,6 +53,7 @@ class LinearTrend:
     bias_per_slope: float
     att: float
     in_logs: bool
+    additive: bool
 
     @property
     def slope(self) -> float:
@@ -62,65 +67,61 @@ class LinearTrend:
     def pvalue(self) -> float:
         return float(self.estimate.pvalues[0])
 
+    @property
+    def units(self) -> str:
+        return "in logs" if self.in_logs else "in the outcome's units"
+
     def detectable(self, alpha: float, power: float) -> float:
         """Return the slope that the two-sided t test finds with this chance."""
-        df = float(self.estimate.estimates.distribution.df[0])
-        return self.se * HotellingTest(0.0, 1, df).detectable(alpha, power)
-
-    @property
-    def detectable_bias(self) -> float:
-        """The size of the bias from the trend that is found four times in five."""
-        return abs(self.bias_per_slope) * self.detectable(
-            self.estimate.options.variance.alpha, POWER
-        )
+        return detectable(self.estimate, alpha, power)
 
     def bias_text(self, bias: float) -> str:
         """Write a bias beside the ATT."""
-        return beside_att(bias, self.att).replace(" (", " log points (" if self.in_logs else " (")
+        return beside_att(bias, self.att).replace(" (", " in logs (" if self.in_logs else " (")
 
-    def describe(self) -> str:
-        """Say what the slope is, and what it would do to the ATT."""
-        text = (
-            f"The linear trend is the slope of the treated units' residuals over periods "
-            f"{span(self.periods)}. If it went on after onset, it would bias the ATT by "
-            f"{self.bias_text(self.slope * self.bias_per_slope)}."
-        )
-        return text + " See power() for the trends that the test could miss." * (self.se > 0)
+    def consequence(self) -> str:
+        """Say what the trend would do to the ATT."""
+        if not self.additive:
+            return "The model fits part of any trend, so the whole of it may be steeper."
+        bias = self.bias_text(self.slope * self.bias_per_slope)
+        return f"If it went on, it would bias the ATT by {bias}."
 
 
 def linear_trend(
     fit: Fit, window: tuple[int, int] | None, where: Bools | None
 ) -> LinearTrend | str:
     """Estimate the slope over a window of event times, or all of them; or say why there is none."""
-    panel, onset = fit.panel, event_time_grid(fit, "onset")
+    panel, onset, fitted = fit.panel, event_time_grid(fit, "onset"), fit.problem.weight > 0
     first, last = window or (NO_EVENT + 1, 0)
-    spell, fitted = _treated_spells(fit), fit.problem.weight > 0
-    rows = rows_to_average(panel, fitted & (spell > 0) & (onset >= first) & (onset <= last), where)
-    time = rows.on(_centred(onset, spell, rows))
+    # A unit whose treated periods were all dropped serves as a control.
+    treated = fit.sample.treated.any(axis=1, keepdims=True)
+    rows = rows_to_average(panel, fitted & treated & (onset >= first) & (onset <= last), where)
+    time = rows.on(_centred_time(panel, rows))
     rows, time = rows.take(np.abs(time) > 1e-9), time[np.abs(time) > 1e-9]
     if not len(rows):
-        return "There is no test of a linear trend, as no unit has two of these periods."
+        return f"{_NO_TEST}, as no unit has two of these periods."
     # Within a unit, sum(w t e) is the later periods' total less the earlier ones', weighted by |t|.
     by_distance = replace(rows, weight=rows.weight * np.abs(time))
     halves = average(fit.sample, by_distance, (time > 0).astype(np.intp), scale=fit.scale)
 
-    tested = np.isin(spell, rows.on(spell))
-    trend = _centred(onset, spell * tested, rows_to_average(panel, fitted & tested))
+    tested = np.isin(np.arange(len(panel.units)), rows.unit)[:, None]
+    trend = _centred_time(panel, rows_to_average(panel, fitted & tested))
     left = _left_by_fixed_effects(fit, trend)
     response = float(np.diff(_mean(fit, halves, left))[0])
     if not response > _ABSORBED * np.diff(_mean(fit, halves, trend))[0]:
-        return "There is no test of a linear trend, as the model's fixed effects would absorb one."
+        return f"{_NO_TEST}, as the model's fixed effects would absorb one."
     with np.errstate(divide="ignore", invalid="ignore"):
         slope = float(np.diff(_on_link_scale(fit, halves))[0]) / response
         att = subgroup_att(fit, where, fit.scale)
         att_value = float(_on_link_scale(fit, att)[0])
     if not np.isfinite(slope):
-        return "There is no test of a linear trend, as the earlier or the later total is zero."
+        return f"{_NO_TEST}, as the earlier or the later total is zero."
 
     # A strong trend in the residuals would vary with the share of treated units in a resample, and
     # inflate the standard error. An additive model can be refitted exactly without it.
-    additive = fit.estimator.is_ols or fit.sample.rules.log_link
-    refits = additive and fit.options.variance.enabled
+    estimator, rules = fit.estimator, fit.sample.rules
+    additive = not (fit.solution.rank or estimator.cohort_specific or fit.lam is not None)
+    refits = (estimator.is_ols or rules.log_link) and fit.options.variance.enabled
     with progress_stages(fit.options.execution.progress, "Linear trend", [refits]) as stages:
         stages.begin(fit.refit_passes)
         means = (fit.with_offset(slope * trend) if refits else fit).estimate(halves)[0].logs()
@@ -130,43 +131,46 @@ def linear_trend(
         count=means.count.sum(keepdims=True),
         distribution=means.distribution.combine(_LATER_LESS_EARLIER / response),
     )
+    if fit.variance.from_clusters and np.isfinite(means.controls.count).any():
+        estimates = _against_controls(fit, estimates, fitted & ~tested)
     if fit.options.variance.enabled and not estimates.distribution.se[0] > 0:
-        estimates = replace(
-            estimates, distribution=estimates.distribution.without(np.ones(1, bool))
-        )
+        return f"{_NO_TEST}, as too few clusters show how slopes vary."
     metadata = Metadata("Linear trend before onset", panel.names)
-    times = rows.on(onset)
     return LinearTrend(
         LabelledEstimates(pd.Index(["Linear trend"]), estimates, fit.options, metadata),
-        periods=tuple(range(times.min(), times.max() + 1)),
+        periods=tuple(range(rows.on(onset).min(), rows.on(onset).max() + 1)),
         bias_per_slope=float(_mean(fit, att, left)[0]),
         att=att_value,
-        in_logs=fit.sample.rules.log_link,
+        in_logs=rules.log_link,
+        additive=additive,
     )
 
 
-def _treated_spells(fit: Fit) -> Ints:
-    """Number from 1 each onset whose effect is estimated, in the cells before and after it.
-
-    Other cells have 0. Those of a unit whose treated periods were all dropped serve as controls.
-    """
-    panel, onset = fit.panel, event_time_grid(fit, "onset")
-    cells = panel.observed & (onset != NO_EVENT)
-    unit, period = np.nonzero(cells)
-    start = panel.position[period] - onset[cells]
-    spell = np.zeros(cells.shape, np.intp)
-    spell[cells] = 1 + np.unique(unit * (np.ptp(start) + 1) + start, return_inverse=True)[1]
-    return spell * np.isin(spell, spell[fit.sample.treated])
-
-
-def _centred(onset: Ints, spell: Ints, rows: Observations) -> Floats:
-    """Return event time less its mean over the same spell's ``rows``; 0 outside the spells."""
+def _centred_time(panel: Panel, rows: Observations) -> Floats:
+    """Return each cell's period less its unit's mean over ``rows``; 0 for the other units."""
     total, weight = (
-        np.bincount(rows.on(spell), rows.weight * one, spell.max() + 1) * 1.0
-        for one in (rows.on(onset), 1)
+        np.bincount(rows.unit, rows.weight * one, len(panel.units)) * 1.0
+        for one in (panel.position[rows.period], 1)
     )
-    centred: Floats = np.nan_to_num(onset - ratio(total, weight)[spell]) * (spell > 0)
-    return centred
+    return np.nan_to_num(panel.position - ratio(total, weight)[:, None])
+
+
+def _against_controls(fit: Fit, slope: Estimates, cells: Bools) -> Estimates:
+    """Hold the degrees of freedom to those of a comparison with these cells' clusters.
+
+    A period's mean is compared with all that are still untreated, but a trend only with the units
+    that do not share it, which may be far fewer.
+    """
+    weight = fit.problem.weight * _size(fit) * cells
+    controls = ClusterCounts.from_weights(fit.clustering.total(weight)[:, None])
+    distribution = slope.distribution
+    if controls.count[0] < 2:
+        return replace(slope, distribution=distribution.without(np.ones(1, bool)))
+    if fit.options.variance.use_t:
+        dof = distribution.dof
+        welch = satterthwaite(EstimateClusters(slope.clusters, controls, dof.members))
+        distribution = replace(distribution, dof=replace(dof, df=np.minimum(dof.df, welch.df)))
+    return replace(slope, controls=controls, distribution=distribution)
 
 
 def _size(fit: Fit) -> Floats:

@@ -14,8 +14,8 @@ from panelcf.formula.build import ModelData
 from panelcf.inference.donor_pool import MIN_DONORS
 from panelcf.sample.rules import select_sample
 
-# In order of preference, with the reason for each. In placebo studies on real outcomes, SDID's
-# intervals cover under every kind of selection, but it takes the fewest designs.
+# SDID comes first: in placebo studies on real outcomes, its intervals cover under every kind of
+# selection. But it takes the fewest designs.
 _RECOMMENDED = {
     "sdid": "use synthetic difference-in-differences, which compares the treated with "
     "never-treated units that followed a similar path",
@@ -49,22 +49,21 @@ def next_fit(
             "diagnose again"
         )
         return NextFit(advice, None, _code(source, {**call, "carryover_rm": carryover}))
-    if fit.sample.rules.log_link:
-        advice = (
-            'allow for unequal growth with unit trends or period slopes after "|" in the formula, '
-            "and diagnose again. Or report how large a violation the result can bear"
-        )
-        return NextFit(advice, None, "res.sensitivity()")
     options = {
         name: value
         for name, value in call.items()
         if name not in _SETTINGS and (name, repr(value)) != ("min_t0", "0")
     }
-    name = next((one for one in _RECOMMENDED if _applies(one, source, fit, options)), None)
-    if name is None or name == call["method"]:
+    # Clusters that units move between need an analytic variance, which of these only IFEct has.
+    names = ["ife"] if len(source.panel.cell_clusters) else ["sdid", "auto"]
+    # Each is a step on from the one before, so that the advice never goes in a circle.
+    untried = names[names.index(str(call["method"])) + 1 :] if call["method"] in names else names
+    name = next((one for one in untried if _applies(one, source, fit, options)), None)
+    if name is None:
         advice = (
-            "ask whether past outcomes drove the treatment. No other method here is likely to do "
-            "better on this design, so report how large a violation the result can bear"
+            "ask whether past outcomes drove the treatment, which no method here repairs. If units "
+            'follow straight lines of their own, add unit trends after "|" in the formula, as in '
+            '"y ~ d | unit[year]". Or report how large a violation the result can bear'
         )
         return NextFit(advice, None, "res.sensitivity()")
     kind = fit.options.variance.kind
@@ -77,7 +76,7 @@ def next_fit(
 def _applies(name: str, source: ModelData, fit: Fit, options: Mapping[str, object]) -> bool:
     """Whether a method takes this design; one with donor weights must keep the same ATT."""
     method, rules = METHODS[name], fit.options.rules
-    if len(source.panel.cell_clusters) and not method.estimator.has_influence_function:
+    if name not in rules.methods:
         return False
     min_t0 = rules.min_t0 if "min_t0" in options else method.min_t0
     try:

@@ -131,7 +131,7 @@ class PretrendTest(EquivalenceTest):
         """Return the linear trends that the test of `slope` would detect, after Roth (2022).
 
         A factor model or a synthetic control fits part of any trend. For those, the figures are
-        for a trend that the model leaves in its residuals.
+        only for a trend that the model leaves in its residuals, and a warning says so.
 
         Parameters
         ----------
@@ -150,6 +150,12 @@ class PretrendTest(EquivalenceTest):
         alpha = self._options.variance.alpha
         asked = [power] if np.ndim(power) == 0 else np.ravel(power).tolist()
         levels = [float_like("power", one, alpha, 1) for one in asked]
+        if not trend.additive:
+            text = (
+                "This model fits part of any trend, and power() covers only what it leaves in the "
+                "residuals. A steeper trend, with a larger bias, can go unnoticed."
+            )
+            announce([Note(text, InferenceWarning)])
         slopes = np.array([trend.detectable(alpha, level) for level in levels])
         columns = {"slope": slopes, "bias": slopes * trend.bias_per_slope}
         return pd.DataFrame(columns, pd.Index(levels, name="power"))
@@ -181,7 +187,12 @@ class PretrendTest(EquivalenceTest):
             notes.append(trend)
         else:
             blocks.append(trend.estimate.block())
-            notes.append(trend.describe())
+            notes.append(
+                f"The linear trend is the slope of the treated units' residuals over periods "
+                f"{span(trend.periods)}, per period and {trend.units}. {trend.consequence()}"
+                + " See power() for the trends that the test could miss."
+                * (trend.se > 0)
+            )
         return SummaryTable("Test for No Pretrend", (settings, results), blocks, notes)
 
     def _chart(self) -> Chart:

@@ -161,10 +161,12 @@ def _with_held_out_periods(
         fit, "hold-out", windows, group >= 0, metadata.scale, group
     )
     position = np.append(found, np.flatnonzero(~before))
-    if lost := len(index) - len(position):
+    if metadata.bins[0] in times:
+        notes.append(Note("The periods of the first bin are hidden together."))
+    if lost := estimates.count[before].sum() - errors.count.sum():
         text = (
-            f"It leaves out {counted(lost, 'estimate')} before onset, as too few untreated "
-            "periods would be left to predict them."
+            f"The study leaves out {counted(lost, 'observation')} before onset, as too few "
+            "untreated ones would be left to predict them."
         )
         notes.append(Note(text))
     joined = Estimates.join([errors, estimates.take(~before)])

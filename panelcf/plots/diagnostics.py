@@ -27,7 +27,7 @@ _RANGE_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 1}
 _MAX_BINS = 40
 
 
-def _format_pvalues(named: dict[str, float]) -> str:
+def format_pvalues(named: dict[str, float]) -> str:
     """Format named p-values for a note, skipping those that are NaN."""
     return ";  ".join(
         f"{name} p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}"
@@ -52,7 +52,7 @@ def holdout(
             plot_estimates(
                 ax, frame.index[selected], frame[selected], series_style, label, n_points=n_points
             )
-    finish_event_study(ax, frame, note=_format_pvalues(p))
+    finish_event_study(ax, frame, note=format_pvalues(p))
 
 
 def pretrend(
@@ -66,7 +66,7 @@ def pretrend(
     if np.isfinite(least):
         for end, label in ((-least, "Minimum range"), (least, None)):
             ax.axhline(end, color=colors.shade(0.4), linestyle=":", linewidth=1.2, label=label)
-    finish_event_study(ax, frame, note=_format_pvalues(p))
+    finish_event_study(ax, frame, note=format_pvalues(p))
 
 
 def diagnosis(
@@ -141,7 +141,7 @@ def conformal(ax: Axes, frame: pd.DataFrame, null: float, pvalue: float) -> None
     unbounded = np.isinf(ends).any(axis=1)
     style: dict[str, Any] = {"color": Palette(ax).foreground, "linestyle": ":", "linewidth": 1}
     extra_handles = [Line2D([], [], label="Unbounded interval", **style)] if unbounded.any() else []
-    note = _format_pvalues({f"Effect of {null:g} in all periods:": pvalue})
+    note = format_pvalues({f"Effect of {null:g} in all periods:": pvalue})
     top = finish_axes(ax, note=note, extra_handles=extra_handles)
     if unbounded.any():
         low, high = ax.get_ylim()
@@ -154,7 +154,7 @@ def permutation(ax: Axes, frame: pd.DataFrame, draws: Floats, opposite: tuple[st
     estimate, pvalue = frame[["estimate", "pvalue"]].iloc[0]
     _permutation_histogram(ax, draws, int(np.clip(np.sqrt(len(draws)), 5, _MAX_BINS)))
     lines = {"Estimate": (estimate, "-"), opposite[0]: (opposite[1], ":")}
-    _annotate_histogram(ax, lines, _format_pvalues({"Two-sided": pvalue}))
+    _annotate_histogram(ax, lines, format_pvalues({"Two-sided": pvalue}))
 
 
 def ratios(ax: Axes, frame: pd.DataFrame, draws: Floats, label: str) -> None:
@@ -163,7 +163,7 @@ def ratios(ax: Axes, frame: pd.DataFrame, draws: Floats, label: str) -> None:
     finite = draws[np.isfinite(draws)]
     edges = np.linspace(0, max(finite.max(), estimate) or 1, min(5 + len(draws) // 2, _MAX_BINS))
     _permutation_histogram(ax, finite, edges.tolist())
-    note = _format_pvalues({"One-sided": pvalue})
+    note = format_pvalues({"One-sided": pvalue})
     note += f";  Infinite, and not shown: {len(draws) - len(finite):,}" * (len(finite) < len(draws))
     _annotate_histogram(ax, {legend_label(label): (estimate, "-")}, note)
 

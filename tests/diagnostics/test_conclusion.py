@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -49,8 +50,16 @@ def test_without_evidence_it_says_what_could_be_missed():
     conclusion, tests = diagnosis.conclusion, diagnosis.tests
     assert (conclusion.rejected, conclusion.method, conclusion.code) == (False, None, "")
     assert words(conclusion).startswith("There is no evidence against the FEct model")
-    assert f"biases the ATT by {tests['pretrend'].power()['bias'][0.8]:.3g}" in words(conclusion)
-    assert f"false effect of {tests['placebo'].detectable:.3g}" in words(conclusion)
+    bias, shift = map(
+        float, re.findall(r"(?:biases the ATT by|effect of) (\S+)", words(conclusion))
+    )
+    # The adjustment costs each test some power, but less than Bonferroni's would.
+    bonferroni, alone, spare = stats.t.isf(
+        [0.025 * 0.95 / 3, 0.025, 0.2], tests["placebo"].df_inference
+    )
+    most = (bonferroni + spare) / (alone + spare)
+    assert 1 < bias / tests["pretrend"].power()["bias"][0.8] < most
+    assert 1 < shift / tests["placebo"].detectable < most
     assert repr(pickle.loads(pickle.dumps(diagnosis)).conclusion) == repr(conclusion)
 
 
@@ -66,7 +75,7 @@ def test_a_pass_is_explained_beside_what_could_be_missed():
     res = fit(CLEAN.eval("y = y - 1.98 * d"), vartype="analytic")
     diagnosis = res.diagnose(threshold=1)
     assert diagnosis.tests["placebo"].status == "passes"
-    assert "as large as the estimate itself is not ruled out" in words(diagnosis.conclusion)
+    assert "cannot rule out a bias as large as the estimate" in words(diagnosis.conclusion)
     for printed in (diagnosis, *diagnosis.tests.values()):
         assert "A pass only rules out errors beyond the equivalence range" in words(printed)
 
@@ -76,6 +85,12 @@ def test_a_gross_violation_in_one_early_period_is_found():
     bump = fit(data).cells["onset"].isin([-4]).to_numpy(bool)
     found = fit(data.assign(y=data["y"] + 0.5 * bump), vartype="analytic").diagnose().conclusion
     assert "are not all zero" in words(found)
+
+
+def test_a_trend_is_not_taken_for_carryover():
+    data = make_panel(100, 18, factors=0, reversals=True)
+    data["y"] += 0.3 * (data["time"] - 2000) * (data["unit"] < 50)
+    assert fit(data, vartype="analytic").diagnose().conclusion.method == "auto"
 
 
 def test_carryover_is_cured_by_the_call_that_it_gives():
@@ -95,7 +110,7 @@ def test_carryover_is_cured_by_the_call_that_it_gives():
         (RISING, "y ~ d", {"method": "mc", "lam": 1.0}, "sdid"),
         (RISING, "y ~ d", {"method": "ife", "r": 0, "vartype": "parametric"}, "sdid"),
         (RISING, "y ~ d", {"weights": "w"}, "auto"),
-        (RISING, "y ~ d | time[z]", {}, "auto"),
+        (RISING, "y ~ d", {"force": "unit"}, "auto"),
         (RISING.drop(index=3), "y ~ d", {}, "auto"),
         (RISING.query("unit < 25"), "y ~ d", {}, "auto"),
         (rising(make_panel(40, 12, factors=0, reversals=True)), "y ~ d", {}, "auto"),
@@ -119,10 +134,11 @@ def test_the_next_call_suits_the_design_and_runs(data, formula, options, method)
     assert f"method={method!r}" in found.code
 
 
-def test_the_advice_ends_with_the_method_that_it_recommends():
+@pytest.mark.parametrize(("method", "following"), [("sdid", "auto"), ("auto", None)])
+def test_the_advice_does_not_go_in_a_circle(method, following):
     data = CLEAN.assign(y=CLEAN["y"] + 3 * fit(CLEAN).cells["onset"].isin([0, -1]).to_numpy(bool))
-    found = fit(data, method="sdid", nboots=30).diagnose(pretrend_periods=2).conclusion
-    assert (found.rejected, found.method, found.code) == (True, None, "res.sensitivity()")
+    found = fit(data, method=method, nboots=20).diagnose(pretrend_periods=2).conclusion
+    assert (found.rejected, found.method) == (True, following)
     assert "anticipation=k" in words(found)
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from support import dummies, fit, make_panel, make_survey, quietly, two_way_design
 
-from panelcf import PanelError
+from panelcf import InferenceWarning, PanelError
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelcf.InferenceWarning")
 
@@ -85,15 +85,30 @@ def test_the_bias_is_what_the_trend_adds_to_the_att(options):
         assert_allclose(fit(with_trend(DATA, slope), **options).att - res.att, bias)
 
 
-def test_with_reversals_the_trend_starts_afresh_before_each_onset():
+def test_with_reversals_the_trend_goes_on_after_exit():
     data = make_panel(60, factors=0, reversals=True)
-    res = fit(data, vartype="analytic")
-    onset = res.cells["onset"].astype(float)
-    line = (onset - onset.where(onset <= 0).groupby(data["unit"]).transform("mean")).fillna(0)
-    bent = fit(data.assign(y=data["y"] + 0.3 * line), vartype="analytic")
+    res, bent = (fit(one, vartype="analytic") for one in (data, with_trend(data, 0.3)))
     before, after = (one.pretrend_test(loo=False) for one in (res, bent))
     slope, bias = before.power().loc[0.5]
     assert_allclose([after.slope - before.slope, bent.att - res.att], [0.3, 0.3 * bias / slope])
+
+
+def test_a_model_that_fits_part_of_a_trend_claims_no_bias():
+    res = quietly(fit, with_trend(DATA, 0.5), method="ife", r=1, vartype="analytic")
+    test = res.pretrend_test(loo=False)
+    assert "would bias" not in " ".join(str(test).split())
+    with pytest.warns(InferenceWarning, match="fits part of any trend"):
+        test.power()
+
+
+def test_few_controls_for_the_trend_give_few_degrees_of_freedom():
+    def test(controls):
+        data = make_panel(40, factors=0, treated=40 - controls)
+        return fit(data, vartype="analytic").pretrend_test(loo=False)
+
+    three = test(3)
+    assert three.slope_pvalue > 2 * stats.t.sf(abs(three.slope / three.slope_se), 3)
+    assert "too few clusters show how slopes vary" in " ".join(str(test(1)).split())
 
 
 def test_the_power_agrees_with_a_simulation():

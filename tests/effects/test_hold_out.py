@@ -61,7 +61,7 @@ def test_periods_that_cannot_be_predicted_are_counted():
     res = fit(data.query("unit != 2 or time < 2002 or time > 2005"), "y ~ d", min_t0=2)
     study = res.dynamic(pre="holdout")
     assert study.params.loc[:0].index.tolist() == [-2, -1, 0]
-    assert "leaves out 2 estimates before onset" in " ".join(str(study).split())
+    assert "leaves out 2 observations before onset" in " ".join(str(study).split())
 
 
 @pytest.mark.parametrize(
