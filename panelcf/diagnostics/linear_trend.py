@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from panelcf._utils.arrays import Bools, Floats
-from panelcf._utils.progress import progress_stages
 from panelcf.data.panel import NO_EVENT, Observations, Panel
 from panelcf.diagnostics.base import beside_att, detectable, subgroup_att
 from panelcf.effects.estimates import LabelledEstimates, Metadata
@@ -117,14 +116,8 @@ def linear_trend(
     if not np.isfinite(slope):
         return f"{_NO_TEST}, as the earlier or the later total is zero."
 
-    # A strong trend in the residuals would vary with the share of treated units in a resample, and
-    # inflate the standard error. An additive model can be refitted exactly without it.
-    estimator, rules = fit.estimator, fit.sample.rules
-    additive = not (fit.solution.rank or estimator.cohort_specific or fit.lam is not None)
-    refits = (estimator.is_ols or rules.log_link) and fit.options.variance.enabled
-    with progress_stages(fit.options.execution.progress, "Linear trend", [refits]) as stages:
-        stages.begin(fit.refit_passes)
-        means = (fit.with_offset(slope * trend) if refits else fit).estimate(halves)[0].logs()
+    detrended = fit.with_offset(slope * trend) if refits_without_trend(fit) else fit
+    means = detrended.estimate(halves)[0].logs()
     estimates = replace(
         means.take(np.array([1])),
         values=np.array([slope]),
@@ -141,9 +134,18 @@ def linear_trend(
         periods=tuple(range(rows.on(onset).min(), rows.on(onset).max() + 1)),
         bias_per_slope=float(_mean(fit, att, left)[0]),
         att=att_value,
-        in_logs=rules.log_link,
-        additive=additive,
+        in_logs=fit.sample.rules.log_link,
+        additive=not (fit.solution.rank or fit.estimator.cohort_specific or fit.lam is not None),
     )
+
+
+def refits_without_trend(fit: Fit) -> bool:
+    """Whether the standard error comes from a refit to the outcome less the estimated trend.
+
+    A strong trend in the residuals would vary with the share of treated units in a resample, and
+    inflate it. FEct can be refitted exactly without that trend.
+    """
+    return (fit.estimator.is_ols or fit.sample.rules.log_link) and fit.options.variance.enabled
 
 
 def _centred_time(panel: Panel, rows: Observations) -> Floats:

@@ -11,6 +11,7 @@ from scipy.special import ncfdtr
 from panelcf import plots
 from panelcf._utils.arguments import bool_like, float_like, int_like, window_like
 from panelcf._utils.arrays import Bools, Ints
+from panelcf._utils.progress import progress_stages
 from panelcf._utils.text import counted, span
 from panelcf.diagnostics.base import (
     EquivalenceTest,
@@ -23,7 +24,7 @@ from panelcf.diagnostics.base import (
     tost_intervals,
     zero_total_error,
 )
-from panelcf.diagnostics.linear_trend import LinearTrend, linear_trend
+from panelcf.diagnostics.linear_trend import LinearTrend, linear_trend, refits_without_trend
 from panelcf.effects.averages import SCALES, negative_imputation_notes
 from panelcf.effects.effects import Effects
 from panelcf.effects.estimates import LabelledEstimates, Metadata, inference_header
@@ -237,11 +238,16 @@ def pretrend_test(
                 )
                 window_notes, requested = [Note(text)], max_periods
         times = times[-max_periods:]
-    if loo:
-        windows = [(time, time) for time in times.tolist()]
-        estimates, _, notes = hold_out_each(fit, "pretrend", windows, where, scale)
-    else:
-        estimates, notes = fit.estimate(in_sample)[0], []
+    refits = [len(times) * loo, refits_without_trend(fit)]
+    with progress_stages(options.execution.progress, "Pretrend test", refits) as stages:
+        stages.begin()
+        if loo:
+            windows = [(time, time) for time in times.tolist()]
+            estimates, _, notes = hold_out_each(fit, "pretrend", windows, where, scale)
+        else:
+            estimates, notes = fit.estimate(in_sample)[0], []
+        stages.begin(fit.refit_passes)
+        trend = linear_trend(fit, None if periods is None else read_periods(fit, periods), where)
     q = min(len(times), len(estimates.values))
     while has_se and not _testable(fit, estimates.take(np.arange(-q, 0))):
         q -= 1
@@ -289,7 +295,6 @@ def pretrend_test(
         *two_way_notes(fit, estimates, what),
         *lost_draw_notes(fit, estimates, what),
     ]
-    trend = linear_trend(fit, None if periods is None else read_periods(fit, periods), where)
     return PretrendTest(
         fit,
         announce(notes),

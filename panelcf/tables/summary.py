@@ -93,8 +93,10 @@ class TableSummary(Summary):  # type: ignore[misc]
             body = "".join(row(cells, (0,), block.left) for cells in block.rows)
             tables.append(f"<thead>{head}</thead><tbody>{body}</tbody>")
         parts = [f'<table class="simpletable">{table}</table>' for table in tables]
-        code = [f"<pre>{escape(self._code)}</pre>"] * bool(self._code)
-        parts[:0] = [*(f"<p>{escape(paragraph)}</p>" for paragraph in self._lead), *code]
+        code = [f'<code style="white-space:pre-wrap">{escape(self._code)}</code>'] * bool(
+            self._code
+        )
+        parts[:0] = [f"<p>{paragraph}</p>" for paragraph in (*map(escape, self._lead), *code)]
         if self._notes:
             parts.append(f"<ol>{''.join(f'<li>{escape(note)}</li>' for note in self._notes)}</ol>")
         # The classes stop MathJax from reading dollar signs in names.

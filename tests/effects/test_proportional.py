@@ -70,12 +70,12 @@ def test_one_large_unit_leaves_few_degrees_of_freedom(res, data):
 
 def test_placebo_errors_come_from_units_of_like_size():
     data, rng = block(2, 100), np.random.default_rng(0)
-    size = np.where(data["unit"] % 2, 10_000, 10)
-    data["y"] = rng.poisson(size)
+    size = np.append([30, 3000], np.geomspace(10, 10_000, 100))
+    data["y"] = rng.poisson(size[data["unit"]])
     res = fit(data, nboots=200, **POISSON)
     assert res.vartype == "parametric"
     # A Poisson total over 6 periods, against one over 8.
-    expected = np.sqrt((1 / 6 + 1 / 8) / np.array([10, 10_000]))
+    expected = np.sqrt((1 / 6 + 1 / 8) / size[:2])
     by_unit = res.effects("unit")
     np.testing.assert_allclose(by_unit.bse / (1 + by_unit.params), expected, rtol=0.4)
 
