@@ -223,7 +223,7 @@ class Diagnosis(Plottable):
             )
         note = f"{'Evidence' if self.conclusion.rejected else 'No evidence'} against the model"
         if trend := self._family.get("trend"):
-            note += f";  {plots.diagnostics.format_pvalues({'Linear trend': trend.pvalue})}"
+            note += f"\n{plots.diagnostics.format_pvalues({'Linear trend': trend.pvalue})}"
         draw = partial(
             plots.diagnostics.diagnosis, rows=rows, ends=test.equivalence_range, note=note
         )

@@ -38,8 +38,9 @@ _EFFECT_LABELS = {
 _MAX_NAMED_GROUPS = 50
 # A proportional interval is drawn at least up to a tripling.
 _LEAST_CEILING = 2.0
-# A group's interval is cut short if it is this many times as wide as the median observation's.
-_WIDEST = 3.0
+# An interval that rests on few clusters is cut short, if it is this many times as wide as the
+# median observation's.
+_WIDEST, _FEW_CLUSTERS = 3.0, 5.0
 
 
 class AxisLabels(NamedTuple):
@@ -109,8 +110,10 @@ def cut_short(
     if by_group and (known := ~np.isnan(ends).any(axis=1)).any():
         width, count = np.diff(ends)[known, 0], effects.estimates.count[known]
         order = width.argsort()
-        typical = width[order][np.searchsorted(count[order].cumsum(), count.sum() / 2)]
-        if (wide := width > _WIDEST * typical).any():
+        typical = order[np.searchsorted(count[order].cumsum(), count.sum() / 2)]
+        clusters = effects.estimates.clusters.effective[known]
+        tiny = clusters < min(_FEW_CLUSTERS, clusters[typical] - 0.5)
+        if (wide := tiny & (width > _WIDEST * width[typical])).any():
             others = np.concatenate([[0], values, ends[known][~wide].ravel()])
             others = others[np.isfinite(others)]
             margin = 0.15 * np.ptp(others)

@@ -105,7 +105,7 @@ def diagnosis(
     for at in headings:
         ax.get_yticklabels()[at].set_fontweight("bold")
         ax.yaxis.get_major_ticks()[at].tick1line.set_visible(False)
-    ax.locator_params(axis="x", nbins=4)
+    ax.locator_params(axis="x", nbins=5)
     ax.set_ylim(top, -top * headroom / (1 - headroom))
 
 
