@@ -29,6 +29,9 @@ def fect(
     r: int | tuple[int, int] | None = None,
     lam: float | Sequence[float] | None = None,
     ridge: float | str = "auto",
+    decay: float | None = None,
+    likeness: float | None = None,
+    lam_ratio: float | None = None,
     predictors: Mapping[Hashable, Any] | Sequence[Hashable] | None = None,
     predictor_weights: ArrayLike | Mapping[str, float] | None = None,
     weights: Hashable | None = None,
@@ -97,6 +100,12 @@ def fect(
         cross-validation choose it along with the rank. With a fixed rank or another scheme, it
         applies none unless least squares leaves the imputed values undetermined, and then warns.
         For "asc" it is the penalty of the outcome model, and ``"auto"`` cross-validates it.
+    decay, likeness : float, optional
+        How fast the weights of "trop" fall with a period's distance from the treatment, and with
+        a unit's distance from the treated; 0 gives equal weights. The backtest chooses any that is
+        left out, so giving both skips the tuning.
+    lam_ratio : float, optional
+        The penalty of "trop", as a share of the least that would leave no factor; 0.05 by default.
     predictors : dict or list, optional
         What "sc" matches, if not every outcome before treatment. In
         ``{"beer": (1984, 1988), "cigsale": [1975, 1980]}`` the tuple is a range to average over,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
@@ -79,7 +79,7 @@ def read_options(method: object, given: Mapping[str, Any]) -> Options:
         )
     return Options(
         rules,
-        _selection(method, given["r"], given["lam"], given["ridge"], given["cv"]),
+        _selection(method, given),
         _variance(method, family, given),
         StoppingRule(
             float_like("tol", given["tol"], 0, 1), int_like("max_iter", given["max_iter"], 1)
@@ -109,8 +109,9 @@ def read_seed(seed: object) -> int:
     )
 
 
-def _selection(method: str, r: object, lam: object, ridge: object, cv: object) -> SelectionOptions:
-    ranks, lams, takes = _ranks(r), _lams(lam), METHODS[method].takes
+def _selection(method: str, given: Mapping[str, Any]) -> SelectionOptions:
+    ranks, lams, takes = _ranks(given["r"]), _lams(given["lam"]), METHODS[method].takes
+    ridge, cv = given["ridge"], given["cv"]
     automatic = isinstance(ridge, str) and ridge == "auto"
     penalty = None if automatic else float_like('ridge, unless "auto",', ridge, closed=True)
     linear = METHODS[method].estimator.is_ols  # r=0 and ridge=0 describe such a method truly
@@ -122,10 +123,12 @@ def _selection(method: str, r: object, lam: object, ridge: object, cv: object) -
     if "ridge" not in takes and not automatic and not (linear and penalty == 0):
         raise PanelError(f'ridge belongs to method="ife", "gsynth" and "asc", not to "{method}".')
     if "lam" not in takes and lams is not None:
+        cure = "Give lam_ratio" if "lam_ratio" in takes else 'Use method="mc"'
         raise PanelError(
             f'lam is the penalty of method="mc", and method="{method}" does not take one. '
-            'Use method="mc", or leave lam out.'
+            f"{cure}, or leave lam out."
         )
+    trop = _trop_settings(method, given)
     if cv is not None and not isinstance(cv, CV):
         raise PanelError(
             f"cv must be a panelcf.CV, such as CV(folds=20); got {cv!r}. Cross-validation runs "
@@ -134,7 +137,7 @@ def _selection(method: str, r: object, lam: object, ridge: object, cv: object) -
     grids = [grid for name, grid in (("r", ranks), ("lam", lams)) if name in takes]
     fixed = len(grids) < 2 and all(grid is not None and len(grid) == 1 for grid in grids)
     if METHODS[method].fallback is not None:
-        fixed = False
+        fixed = {"decay", "likeness"} <= trop.keys()
         if cv is not None and cv.method != BACKTEST:
             raise PanelError(
                 f'method="{method}" weights periods by their distance from the treatment, which '
@@ -146,13 +149,24 @@ def _selection(method: str, r: object, lam: object, ridge: object, cv: object) -
             "no other scheme. Leave cv out."
         )
     if fixed and cv not in (None, CV(), CV(BACKTEST)):
+        cure = 'give a range, such as method="ife", r=(0, 5)'
         raise PanelError(
-            "cv was given, but there is nothing to choose between. Leave cv out, or give a range, "
-            'such as method="ife", r=(0, 5).'
+            "cv was given, but there is nothing to choose between. Leave cv out, or "
+            f"{'leave decay or likeness open' if trop else cure}."
         )
-    return SelectionOptions(
-        method, Hyperparameters(ranks, lams, penalty), cv or CV(BACKTEST), cv is not None
-    )
+    settings = replace(Hyperparameters(ranks, lams, penalty), **trop)
+    return SelectionOptions(method, settings, cv or CV(BACKTEST), cv is not None)
+
+
+def _trop_settings(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Check those of TROP's settings that were given."""
+    names = [name for name in METHODS["trop"].takes if given[name] is not None]
+    if refused := [name for name in names if name not in METHODS[method].takes]:
+        raise PanelError(
+            f'{refused[0]} belongs to method="trop", not to "{method}". Use that method, or leave '
+            f"{refused[0]} out."
+        )
+    return {name: float_like(name, given[name], closed=name != "lam_ratio") for name in names}
 
 
 def _ranks(r: object) -> tuple[int, ...] | None:

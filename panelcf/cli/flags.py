@@ -86,6 +86,9 @@ _MODEL = {
     "r": _flag("the number of factors, or LOW HIGH to cross-validate", "R", int, nargs="+"),
     "lam": _flag("the penalty of mc, or several to cross-validate", "LAM", float, nargs="+"),
     "ridge": _flag("the penalty on factors and loadings, or that of asc", "X", _ridge),
+    "decay": _flag("how fast trop's weights on periods fall", "X", float),
+    "likeness": _flag("how fast trop's weights on units fall", "X", float),
+    "lam_ratio": _flag("trop's penalty, over the least that leaves no factor", "X", float),
     "predictors": _flag(
         "what sc matches: COLUMN, COLUMN=FIRST..LAST or COLUMN=PERIOD,PERIOD", "TERM", nargs="+"
     ),
@@ -151,6 +154,9 @@ _MODEL_SETTINGS = (
     "r",
     "lam",
     "ridge",
+    "decay",
+    "likeness",
+    "lam_ratio",
     "predictors",
     "predictor_weights",
     "cv",

@@ -50,7 +50,7 @@ class StoppingRule:
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """The user's ``r``, ``lam`` and ``ridge``. None leaves one to the method.
+    """The user's ``r``, ``lam`` and ``ridge``, and TROP's three. None leaves one to the method.
 
     ``tune_ridge`` says whether the scheme of cross-validation can judge a ridge penalty.
     """
@@ -59,6 +59,9 @@ class Hyperparameters:
     lams: tuple[float, ...] | None = None
     ridge: float | None = None
     tune_ridge: bool = False
+    decay: float | None = None
+    likeness: float | None = None
+    lam_ratio: float | None = None
 
 
 @dataclass(frozen=True)
@@ -250,6 +253,10 @@ class Estimator(ABC):
 
         Raises ``Unidentified`` if the fitted cells do not determine the model.
         """
+
+    def with_settings(self, asked: Hyperparameters) -> "Estimator":
+        """Return this fallback for data too small to tune, under any settings that were given."""
+        return self
 
     def treats_periods_alike(self, problem: Problem) -> bool:
         """Whether it can be fitted to all periods, singling out none, as a conformal test needs."""

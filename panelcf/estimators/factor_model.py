@@ -18,7 +18,7 @@ from panelcf._utils.arrays import Floats, Ints
 from panelcf.estimators.base import Estimator, Influence, Solution, StoppingRule
 from panelcf.estimators.extrapolation import Extrapolation, extrapolation
 from panelcf.estimators.influence import InfluenceFunction
-from panelcf.estimators.problem import Problem, Resample, Unidentified, remainder
+from panelcf.estimators.problem import EffectStructure, Problem, Resample, Unidentified, remainder
 from panelcf.optimize.row_regressions import RowRegressions
 
 # Among more units than this, leaving one out does not move the common parameters.
@@ -62,10 +62,7 @@ class FactorSolution(Solution):
 
     def remainder(self, problem: Problem) -> Floats:
         """Return the outcome less the covariates and all effects that units share."""
-        offset = np.where(np.isnan(self.offset), 0, self.offset)
-        return remainder(
-            problem.y, problem.x, problem.structure, self.slopes, offset, self.absorbed_coefs
-        )
+        return _remainder(self, problem.y, problem.x, problem.structure)
 
     def effect(self, problem: Problem, units: Ints | None = None) -> Floats:
         return next(self.batch_effects([self], problem, units))
@@ -75,7 +72,9 @@ class FactorSolution(Solution):
         cls, batch: Sequence[Self], problem: Problem, units: Ints | None
     ) -> Iterator[Floats]:
         """Solve the units' regressions together for neighbours of the same rank and periods."""
-        which = slice(None) if units is None else units
+        which, (n, t) = slice(None) if units is None else units, problem.y.shape
+        y, x = problem.y[which], problem.x[:, which]
+        structure = problem.structure.take(np.arange(n)[which], np.arange(t))
         for _, group in groupby(batch, lambda one: (one.rank, np.isnan(one.offset).tobytes())):
             alike = list(group)
             lost = np.isnan(alike[0].offset)
@@ -85,12 +84,14 @@ class FactorSolution(Solution):
                 np.array([one.factors for one in alike]),
                 np.array([[one.penalty / one.weight_scale] for one in alike]),
             )
-            grids = np.array([one.remainder(problem) for one in alike])
-            own = grids[:, which]
+            own = np.array([_remainder(one, y, x, structure) for one in alike])
             own -= rows.coefficients(own).swapaxes(1, 2) @ rows.basis.swapaxes(1, 2)
-            grids[:, which] = own
-            for one, z in zip(alike, grids, strict=True):
-                z *= problem.scale
+            own *= problem.scale
+            for one, effects in zip(alike, own, strict=True):
+                z = effects
+                if units is not None:
+                    z = np.zeros((n, t))
+                    z[units] = effects
                 z[:, lost] = np.nan
                 z.flat[one.unidentified] = np.nan
                 yield z
@@ -118,6 +119,11 @@ class FactorSolution(Solution):
             factors=factors,
             penalty=self.penalty / self.weight_scale,
         )
+
+
+def _remainder(fit: FactorSolution, y: Floats, x: Floats, structure: EffectStructure) -> Floats:
+    offset = np.where(np.isnan(fit.offset), 0, fit.offset)
+    return remainder(y, x, structure, fit.slopes, offset, fit.absorbed_coefs)
 
 
 class FactorModel(Estimator):

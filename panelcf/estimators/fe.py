@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelcf._utils.arrays import Floats
-from panelcf.estimators.base import StoppingRule
+from panelcf.estimators.absorbed_resamples import absorbed_refitter
+from panelcf.estimators.base import Refitter, Solution, StoppingRule
 from panelcf.estimators.factor_model import FactorModel, FactorSolution
-from panelcf.estimators.problem import Resample
+from panelcf.estimators.problem import Problem, Resample
 
 
 @dataclass(frozen=True)
@@ -27,3 +28,6 @@ class FixedEffects(FactorModel):
         return FactorSolution(
             slopes, offset, absorbed_coefs, factors=np.empty((len(sample.periods), 0))
         )
+
+    def refitter(self, problem: Problem, stopping: StoppingRule, main: Solution) -> Refitter:
+        return absorbed_refitter(super().refitter(problem, stopping, main))

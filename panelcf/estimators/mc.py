@@ -1,7 +1,6 @@
 """Matrix completion: a low-rank part under a nuclear-norm penalty."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from panelcf.estimators.factor_model import (
     low_rank_start,
     on_whole_grid,
 )
-from panelcf.estimators.problem import Problem, Resample, Unidentified
+from panelcf.estimators.problem import Problem, Resample, resamples_of
 from panelcf.optimize.soft_impute import CompletionProblem, soft_impute
 
 _GRID_POINTS = 10
@@ -95,10 +94,7 @@ class _Refitter(Refitter):
     estimator: MatrixCompletion
 
     def fit(self, counts: Floats) -> list[Solution | None]:
-        samples = {}
-        for at, copies in enumerate(counts):
-            with suppress(Unidentified):
-                samples[at] = Resample(self.problem, copies)
+        samples = resamples_of(self.problem, counts)
         fits: list[Solution | None] = [None] * len(counts)
         starts = [low_rank_start(self.main, sample) for sample in samples.values()]
         found = self.estimator.solve_batch(list(samples.values()), self.stopping, starts)

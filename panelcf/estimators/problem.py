@@ -1,5 +1,6 @@
 """The arrays that an estimator is given, their standard form, and their resamples."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -311,6 +312,15 @@ class Resample:
         slopes[self.additive.kept] = self.additive.slopes(self.weight * z, self.additive.moments)
         rest = z - slopes.dot(self.x.reshape(len(slopes), z.size)).reshape(z.shape)
         return slopes, *self.additive.effects.shared(self.weight * rest)
+
+
+def resamples_of(problem: Problem, counts: Floats) -> dict[int, Resample]:
+    """Return the resample of each row of (B, N) copies that leaves anything to fit, by its row."""
+    samples = {}
+    for at, copies in enumerate(counts):
+        with suppress(Unidentified):
+            samples[at] = Resample(problem, copies)
+    return samples
 
 
 def remainder(

@@ -23,7 +23,7 @@ class Method:
     estimator : type
         It declares what the method offers, and gives its candidates unless it has ``members``.
     takes : tuple of str
-        Which of ``r``, ``lam``, ``ridge`` and ``predictors`` it accepts.
+        Which of ``r``, ``lam``, ``ridge``, ``predictors`` and TROP's settings it accepts.
     min_t0 : int
         The default of that option.
     donors_only : bool
@@ -64,7 +64,14 @@ METHODS = {
     "sc": Method("SC", SyntheticControl, takes=("predictors",), min_t0=1, donors_only=True),
     "asc": Method("ASC", AugmentedSyntheticControl, takes=("ridge",), min_t0=1, donors_only=True),
     "sdid": Method("SDID", SyntheticDiD, min_t0=1, donors_only=True),
-    "trop": Method("TROP", trop.Trop, min_t0=1, fallback=trop.FALLBACK, prior=2.0),
+    "trop": Method(
+        "TROP",
+        trop.Trop,
+        takes=("decay", "likeness", "lam_ratio"),
+        min_t0=1,
+        fallback=trop.FALLBACK,
+        prior=2.0,
+    ),
     "auto": Method(
         "Auto",
         ModelAverage,

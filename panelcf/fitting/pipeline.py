@@ -15,6 +15,8 @@ from panelcf.fitting.fit import Estimates, Fit
 from panelcf.fitting.inference_notes import inference_notes, slope_notes
 from panelcf.fitting.model_notes import model_notes
 from panelcf.formula.build import ModelData, build, check_variation
+from panelcf.model_selection.block_folds import BACKTEST
+from panelcf.model_selection.racing import rounds
 from panelcf.model_selection.rank_and_penalty import ModelSelector, Selection
 from panelcf.options import Options
 from panelcf.sample.estimands import att
@@ -58,10 +60,11 @@ def fit_model(source: ModelData, options: Options) -> Estimation:
             predictors.check(sample.problem.imputed, sample.panel.units, sample.panel.periods)
         notes = announce(sample_notes(source, sample, options.selection.method))
         variance = preferred_variance(sample, options.variance)
-        tuning = _DRAWS_PER_FOLD * (options.selection.cv.folds or 0)
+        cv = options.selection.cv
+        tuning = _DRAWS_PER_FOLD * (cv.folds or 0)
         draws = sum(variance.kind.passes(sample.panel, variance, cohort_specific=False))
         with progress_stages(options.execution.progress, "Fitting", [tuning, draws]) as stages:
-            stages.begin()
+            stages.begin([n for n in rounds(cv.folds or 0) if n] if cv.method == BACKTEST else ())
             selection = ModelSelector(
                 sample, options.selection, options.stopping, options.execution, options.seed
             ).select()

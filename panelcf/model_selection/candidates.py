@@ -105,18 +105,23 @@ class Candidates:
         """The number of equal units whose average would be as precise as the ATT."""
         return 1 / float(np.sum(self.shares.sum(axis=1) ** 2))
 
+    @property
+    def sound(self) -> Bools:
+        """Mark the fits that converged, and needed no automatic ridge to do so."""
+        return np.array(
+            [one is not None and one.converged and not one.penalty_index for one in self.fits]
+        )
+
     def eligible(self, scored: Bools) -> Bools:
         """Mark the scored candidates that the data pin down, or else the one that comes nearest.
 
         Errors on other cells cannot show how far a model extrapolates for the treated themselves.
         """
         table, limited = self.table(), [one.may_extrapolate for one in self.estimators]
-        sound = np.array(
-            [one is not None and one.converged and not one.penalty_index for one in self.fits]
-        )
         ratios = np.where(limited, table["extrapolation"].fillna(0), 0)
         ratios = np.where(table["att"].notna(), ratios, np.inf)
-        return within_limit(ratios, scored & sound if (scored & sound).any() else scored)
+        sound = scored & self.sound
+        return within_limit(ratios, sound if sound.any() else scored)
 
     def table(self, final: Mapping[int, Solution] | None = None) -> pd.DataFrame:
         """Describe the candidates; ``final`` has those that were refitted at full precision."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panelcf._utils.arrays import Bools, Floats
+from panelcf._utils.arrays import Bools, Floats, Ints
 from panelcf._utils.memory import require
 from panelcf._utils.parallel import Execution
 from panelcf._utils.text import counted
@@ -17,6 +17,7 @@ from panelcf.estimators.registry import METHODS
 from panelcf.model_selection.backtest_folds import MIN_BACKTEST_UNITS, backtest_folds
 from panelcf.model_selection.block_folds import BACKTEST, CV, BlockFolds
 from panelcf.model_selection.candidates import Candidates, candidate_paths, why_unsupported
+from panelcf.model_selection.racing import race
 from panelcf.model_selection.scoring import (
     Path,
     PredictionErrors,
@@ -66,6 +67,8 @@ class _CrossValidated:
     scores: Scores
     eligible: Bools
     weights: Floats
+    #: The number of folds in which each was fitted.
+    folds: Ints | int
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ class ModelSelector:
         if (outcome := self._by_backtest(cv)) is not None:
             return self._refit(outcome, paths)
         if (fallback := METHODS[name].fallback) is not None:
+            fallback = fallback.with_settings(self.options.settings)
             note = Note(f"{_TOO_SMALL} this is {fallback.describe()}, with nothing tuned.")
             if self.options.cv_given:
                 note = Note(f"{note.text} So cv has no effect.", PanelWarning)
@@ -129,14 +133,6 @@ class ModelSelector:
         )
         if folds.count < MIN_BACKTEST_UNITS:
             return None
-        tried = np.ones(len(candidates.fits), dtype=bool)
-        if method.averages:  # the slowest fits are those that run away, and it has no use for them
-            tried = candidates.eligible(tried)
-        errors = cross_validate(candidates.paths_of(tried), folds, self.stopping, self.execution)
-        if len(errors.weight) < MIN_BACKTEST_UNITS or not errors.finite.any():
-            return None
-        errors = errors.among(tried)
-        eligible = candidates.eligible(errors.finite)
         rule = SelectionRule(
             one_se=cv.rule == "1se",
             complexity=candidates.ranks,
@@ -146,11 +142,23 @@ class ModelSelector:
             floor=1e-10 * sample.standardized.scale**2,
             att_units=candidates.att_units,
         )
-        scores = rule.choose(errors, eligible)
-        weights = 1.0 * (np.arange(len(eligible)) == scores.chosen)
+        # The slowest fits are those that run away, and they are chosen only for want of another.
+        every = np.ones(len(candidates.fits), dtype=bool)
+        likely = candidates.eligible(every) | (candidates.sound & (not method.averages))
+        for tried, drop in (likely, True), (every, False):
+            found = race(candidates, tried, folds, rule, self.stopping, self.execution, drop)
+            errors = found.errors
+            if len(errors.weight) >= MIN_BACKTEST_UNITS and errors.finite.any():
+                break
+        else:
+            return None
+        pool = candidates.eligible(errors.finite)
+        eligible = pool | (candidates.eligible(found.scored) & ~errors.finite)
+        scores = found.with_dropped(rule.choose(errors, pool))
+        weights = 1.0 * (np.arange(len(pool)) == scores.chosen)
         if method.averages:
             weights = stacking_weights(candidates, errors, eligible, rule)
-        return _CrossValidated(candidates, cv, scores, eligible, weights)
+        return _CrossValidated(candidates, cv, scores, eligible, weights, found.folds)
 
     def _by_blocks(self, paths: list[Path], cv: CV) -> _CrossValidated:
         """Choose by block or rolling folds: within each method's path, then between the methods."""
@@ -170,7 +178,7 @@ class ModelSelector:
                 se[pool], finalists[within.chosen] = within.se[pool], True
         scores = replace(replace(rule, one_se=False).choose(errors, finalists), se=se)
         return _CrossValidated(
-            candidates, cv, scores, errors.finite, 1.0 * (order == scores.chosen)
+            candidates, cv, scores, errors.finite, 1.0 * (order == scores.chosen), cv.folds or 0
         )
 
     def _block_errors(self, candidates: Candidates, cv: CV) -> PredictionErrors:
@@ -179,7 +187,9 @@ class ModelSelector:
         folds = BlockFolds(
             sample.standardized, fold_order(sample), sample.rules.min_t0, cv, self.seed
         )
-        errors = cross_validate(candidates.paths, folds, self.stopping, self.execution)
+        errors = cross_validate(
+            candidates.paths, folds, folds.numbers, self.stopping, self.execution
+        )
         if len(errors.weight) < 2 or not errors.finite.any():
             unpenalised = any(
                 one.hyperparameters.get("ridge") == 0 for one in candidates.estimators
@@ -204,6 +214,7 @@ class ModelSelector:
             se=outcome.scores.se,
             chosen=weights > 0,
             eligible=outcome.eligible,
+            folds=outcome.folds,
         )
         if METHODS[name].averages:
             table["weight"] = weights
@@ -220,11 +231,11 @@ def _notes_on_choice(table: pd.DataFrame, path: Path, estimator: Estimator) -> I
     if better := int((~table["eligible"] & (table["score"] < chosen["score"])).sum()):
         yield (
             f"Cross-validation passed over {counted(better, 'candidate')} that scored better, but "
-            "did not converge or left the treated's outcomes poorly pinned down. See res.cv_table."
+            "left the treated's outcomes poorly pinned down. See res.cv_table."
         )
     # Under a tuned penalty further factors are shrunk away, so the largest rank is no edge.
     takes = METHODS[path.method].takes
-    if takes and estimator == path.estimators[-1] and len(path.estimators) > 1:
+    if {"r", "lam"} & set(takes) and estimator == path.estimators[-1] and len(path.estimators) > 1:
         edge = "smallest lam" if "lam" in takes else "largest r"
         yield f"Cross-validation chose the {edge} that it tried; a wider range may do better."
 

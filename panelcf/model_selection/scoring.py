@@ -104,10 +104,6 @@ class Fold:
 class Folds(Protocol):
     """A scheme of cross-validation. Each fold is made on demand, so that only one is held."""
 
-    @property
-    def numbers(self) -> Sequence[int]:
-        """The folds to make."""
-
     def make(self, number: int) -> Fold:
         """Return one fold."""
 
@@ -129,11 +125,15 @@ class Path:
 
 
 def cross_validate(
-    paths: Sequence[Path], folds: Folds, stopping: StoppingRule, execution: Execution
+    paths: Sequence[Path],
+    folds: Folds,
+    numbers: Sequence[int],
+    stopping: StoppingRule,
+    execution: Execution,
 ) -> PredictionErrors:
-    """Refit every candidate without each fold, and return their errors."""
+    """Refit every candidate without each of these folds, and return their errors."""
     task = partial(_fold_errors, paths, folds, stopping.relaxed())
-    return PredictionErrors.join(parallel_map(task, folds.numbers, execution, "Cross-validation"))
+    return PredictionErrors.join(parallel_map(task, numbers, execution, "Cross-validation"))
 
 
 def _fold_errors(
@@ -189,9 +189,13 @@ class SelectionRule:
     floor: float = 0.0
     att_units: float | None = None
 
+    def loss(self, errors: PredictionErrors) -> Floats:
+        """Return the (m, C) losses, whose mean is the score or its logarithm."""
+        return np.log(errors.square + self.floor) if self.geometric else errors.square + self.floor
+
     def choose(self, errors: PredictionErrors, pool: Bools) -> Scores:
         """Score all the candidates, and choose among those in the pool."""
-        loss = np.log(errors.square + self.floor) if self.geometric else errors.square + self.floor
+        loss = self.loss(errors)
         score = np.exp(errors.average(loss)) if self.geometric else errors.average(loss)
         lowest = pool & (score <= score[pool].min() * (1 + self.rtol) + self.atol)
         chosen = best = int(lowest.argmax())

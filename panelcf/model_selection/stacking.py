@@ -25,7 +25,7 @@ def stacking_weights(
     """
     problem, table = candidates.sample.standardized, candidates.table()
     methods, weights = table["method"].to_numpy(), np.zeros(len(table))
-    pools = (eligible & own for own in candidates.by_method)
+    pools = (eligible & errors.finite & own for own in candidates.by_method)
     members = [rule.choose(errors, pool).chosen for pool in pools if pool.any()]
 
     def persistent(at: int) -> float:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lapack
 from scipy.sparse.linalg import splu
 
 from panelcf._utils.arrays import Bools, Floats, Ints
@@ -57,20 +57,16 @@ class SparseRegression:
     Attributes
     ----------
     coupling : sparse (k * N, K)
-        The cross products of the design with each row's orthonormalised basis.
+        The design's `unit_coupling`.
+    independent : (K,) bool
+        Columns that span the design, none of which is redundant.
     rank : int
-        The number of the design's columns that are not redundant.
+        Their number.
     """
 
     def __init__(self, rows: RowRegressions, design: sparse.csr_array) -> None:
         self.rows, self.design = rows, design
-        (n, t), k = rows.weight.shape, rows.basis.shape[1]
-        weighted_basis = (rows.root.transpose(0, 2, 1) @ rows.basis.T) * rows.weight
-        cells = np.tile(np.arange(n * t), k)
-        sums = sparse.csr_array(
-            (weighted_basis.ravel(), cells, np.arange(k * n + 1) * t), (k * n, n * t)
-        )
-        self.coupling = sums @ design
+        self.coupling = unit_coupling(rows, design)
         gram = design.T @ design.multiply(rows.weight.reshape(-1, 1))
         diagonal = gram.diagonal()
         self._scale = np.divide(1, np.sqrt(diagonal), np.zeros(len(diagonal)), where=diagonal > 0)
@@ -78,7 +74,8 @@ class SparseRegression:
         self._solve, pivots = _factorize(
             scaling @ (gram - self.coupling.T @ self.coupling) @ scaling
         )
-        self.rank = int(np.count_nonzero(pivots > _PIVOT_TOL))
+        self.independent: Bools = pivots > _PIVOT_TOL
+        self.rank = int(np.count_nonzero(self.independent))
 
     def inverse(self, moments: Floats) -> Floats:
         """Apply the inverse of the partialled-out normal equations to a (K, m) matrix."""
@@ -105,6 +102,30 @@ class SparseRegression:
         return grid
 
 
+def unit_coupling(rows: RowRegressions, design: sparse.csr_array) -> sparse.csr_array:
+    """Return the (k * N, K) cross products of the design with each row's orthonormalised basis."""
+    (n, t), k = rows.weight.shape, rows.basis.shape[1]
+    weighted_basis = (rows.root.transpose(0, 2, 1) @ rows.basis.T) * rows.weight
+    cells = np.tile(np.arange(n * t), k)
+    sums = sparse.csr_array(
+        (weighted_basis.ravel(), cells, np.arange(k * n + 1) * t), (k * n, n * t)
+    )
+    return sums @ design
+
+
+def solve_banded_collinear(bands: Floats, rhs: Floats) -> Floats:
+    """Return a (K, m) solution of scaled normal equations that may be singular; NaN on failure.
+
+    Row ``j`` of ``bands``, which is overwritten, is that of the matrix from the diagonal onwards.
+    """
+    bands[:, 0] += _RIDGE
+    factor, failed = lapack.dpbtrf(bands.T, lower=True, overwrite_ab=True)
+    solution = np.full(rhs.shape, np.nan if failed else 0.0)
+    for _ in range(0 if failed else 1 + _REFINEMENTS):
+        solution = lapack.dpbtrs(factor, rhs + _RIDGE * solution, lower=True)[0]
+    return solution
+
+
 def _factorize(system: sparse.csr_array) -> tuple[Callable[[Floats], Floats], Floats]:
     """Factor the system with the ridge added. Return a function that solves it, and the pivots."""
     size = system.shape[0]
@@ -116,7 +137,7 @@ def _factorize(system: sparse.csr_array) -> tuple[Callable[[Floats], Floats], Fl
             pass
     ridged = sparse.csc_array(system + _RIDGE * sparse.eye_array(size))
     lu = splu(ridged, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    return lu.solve, lu.U.diagonal()
+    return lu.solve, lu.U.diagonal()[lu.perm_c]
 
 
 class Absorber:

@@ -144,6 +144,25 @@ class TwoWayEffects:
         a, b = self.solve(rhs)
         return a[:, None] + b
 
+    def inverse(self) -> tuple[Floats, Floats]:
+        """Return the inverse of the normal equations of ``(a, b)``, as ``diag(d) + R R'``.
+
+        The first array has the N rows of ``[d, R]`` that belong to ``a``, and the second the rest.
+        """
+        n, t = len(self._row_total), len(self._column_total)
+        both = self.unit_effects and self.time_effects
+        rows, columns = (np.zeros((size, 1 + (t if both else 1))) for size in (n, t))
+        if self.unit_effects:
+            rows[:, 0] = 1 / self._row_total
+        if both:
+            columns[:, 1:] = lapack.dtrtri(self._factor)[0]
+            rows[:, 1:] = self._share @ -columns[:, 1:]
+        elif self.time_effects:
+            columns[:, 0] = 1 / self._column_total
+        elif not self.unit_effects:
+            columns[:, 1] = self._row_total.sum() ** -0.5
+        return (columns, rows) if self._transposed else (rows, columns)
+
     def unidentified(self) -> Bools | None:
         """Return the cells whose unit and period lie in different connected sets, if any."""
         if self._components is None:

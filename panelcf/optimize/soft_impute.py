@@ -16,8 +16,9 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import lapack
 
-from panelcf._utils.arrays import Floats
+from panelcf._utils.arrays import Floats, Ints, keep_rows, stack_padded
 from panelcf.optimize.least_squares import AdditiveRegression
+from panelcf.optimize.regression_batch import RegressionBatch
 
 # The most steps that reuse one eigendecomposition.
 _MAX_REUSES = 3
@@ -30,7 +31,7 @@ _TINY = np.finfo(float).tiny
 _ANDERSON_MEMORY, _ANDERSON_RIDGE = 6, 1e-10
 # A step stalls if its squared length is above this share of the smallest so far. After this many
 # stalls, Nesterov's method takes over from Anderson's.
-_STALL_RATIO, _MAX_STALLS = 0.98, 3
+_STALL_RATIO, _MAX_STALLS = 0.98, 6
 # Beyond this many cells, storing past steps would cost more memory than the fit itself.
 _ANDERSON_MAX_CELLS = 2**21
 _ONES = np.ones(_ANDERSON_MEMORY)
@@ -78,26 +79,27 @@ def soft_impute(problems: Sequence[CompletionProblem], max_iter: int) -> list[Lo
         return []
     states = all_states = [_SolverState(problem) for problem in problems]
     # The steps are taken in sqrt(c) L. Cells that only pad a problem have no weight, and stay zero.
-    y: Floats = _stack([state.problem.y for state in states])
-    point: Floats = _stack([state.start() for state in states])
-    inverse_root: Floats = _stack(
+    y: Floats = stack_padded([state.problem.y for state in states])
+    point: Floats = stack_padded([state.start() for state in states])
+    inverse_root: Floats = stack_padded(
         [np.broadcast_to(1 / state.root, state.problem.y.shape) for state in states]
     )
-    rate: Floats = _stack([state.step * state.problem.weight * state.root for state in states])
+    rate: Floats = stack_padded(
+        [state.step * state.problem.weight * state.root for state in states]
+    )
     tolerance_scale = (
         np.maximum(inverse_root, 1) if min(state.root.min() for state in states) < 1 else None
     )
     soft_threshold = SoftThreshold(
         [state.step * state.problem.penalty for state in states], y.shape
     )
+    additive = RegressionBatch([problem.additive for problem in problems])
     accelerate = _Acceleration(y.shape)
 
     for iteration in range(1, max_iter + 1):
         filled = point * inverse_root
         np.subtract(y, filled, out=filled)
-        for state, residual in zip(states, filled, strict=True):
-            unpadded = residual[state.cells]
-            unpadded -= state.problem.additive.fit_outcome(unpadded)
+        additive.partial_out(filled)
         filled *= rate
         filled += point
 
@@ -107,24 +109,26 @@ def soft_impute(problems: Sequence[CompletionProblem], max_iter: int) -> list[Lo
         change = np.abs(move if tolerance_scale is None else move * tolerance_scale)
 
         running = []
-        for i, state in enumerate(states):
-            converged = state.record_step(float(change[i].max())) and exact[i]
-            if converged or iteration == max_iter:
+        for i, (state, size) in enumerate(
+            zip(states, change.max(axis=(1, 2)).tolist(), strict=True)
+        ):
+            converged = state.record_step(size) and exact[i]
+            running.append(not converged and iteration < max_iter)
+            if not running[i]:
                 matrix = (shrunk[i] * inverse_root[i])[state.cells]
                 factors = soft_threshold.factors(i, filled[i])[state.cells[1]]
                 state.result = LowRank(matrix, factors, converged=converged, iterations=iteration)
-            else:
-                running.append(i)
-        if not running:
+        if not any(running):
             break
-        if len(running) < len(states):
-            states = [states[i] for i in running]
-            y, inverse_root, rate, shrunk, move = (
-                array[running] for array in (y, inverse_root, rate, shrunk, move)
+        if not all(running):
+            which = _filling_gaps(running)
+            states = [states[i] for i in which]
+            y, inverse_root, rate, shrunk, move = keep_rows(
+                which, y, inverse_root, rate, shrunk, move
             )
-            tolerance_scale = None if tolerance_scale is None else tolerance_scale[running]
-            soft_threshold.keep(running)
-            accelerate.keep(running)
+            tolerance_scale = None if tolerance_scale is None else tolerance_scale[which]
+            for part in (additive, soft_threshold, accelerate):
+                part.keep(which)
         point = accelerate(states, shrunk, move)
     return [state.result for state in all_states]
 
@@ -152,7 +156,7 @@ class _SolverState:
     def needs_decomposition(self, iteration: int, max_iter: int) -> bool:
         """Decide whether this step gets an eigendecomposition of its own, as the last one must."""
         finishing = self._size * self._size <= self._tol * self._last_size or iteration == max_iter
-        exact = finishing or not (self._reuses and self.uses_anderson and not self.stalls)
+        exact = finishing or not (self._reuses and self.uses_anderson)
         self._reuses = min(iteration - 1, _MAX_REUSES) if exact else self._reuses - 1
         return exact
 
@@ -162,14 +166,10 @@ class _SolverState:
         return size <= self._tol
 
 
-def _stack(grids: Sequence[Floats]) -> Floats:
-    """Pad the grids with zeros to one shape, and stack them."""
-    if len(grids) == 1:
-        return grids[0][None]
-    stacked = np.zeros((len(grids), *map(max, zip(*(grid.shape for grid in grids), strict=True))))
-    for padded, grid in zip(stacked, grids, strict=True):
-        padded[: grid.shape[0], : grid.shape[1]] = grid
-    return stacked
+def _filling_gaps(running: Sequence[bool]) -> Ints:
+    """Return the running problems in the order that moves the fewest: the last fill the gaps."""
+    kept = list(compress(range(len(running)), running))
+    return np.array([i if running[i] else kept.pop() for i in range(len(kept))])
 
 
 class SoftThreshold:
@@ -188,7 +188,7 @@ class SoftThreshold:
         self._vectors = np.empty((b, side, side))
         self._expansion: tuple[Floats, Floats] | None = None
 
-    def keep(self, which: list[int]) -> None:
+    def keep(self, which: Ints) -> None:
         """Drop all but these problems from the batch."""
         self._thresholds, self._eigenvalues = self._thresholds[which], self._eigenvalues[which]
         self._shrinkage, self._vectors = self._shrinkage[which], self._vectors[which]
@@ -262,9 +262,9 @@ class _Acceleration:
         self._momentum: Floats = np.ones(b)
         self._last: Floats = np.zeros((b, 1, 1))
 
-    def keep(self, which: list[int]) -> None:
+    def keep(self, which: Ints) -> None:
         """Drop all but these problems from the batch."""
-        self._results, self._moves = self._results[which], self._moves[which]
+        self._results, self._moves = keep_rows(which, self._results, self._moves)
         self._gram, self._momentum = self._gram[which], self._momentum[which]
         self._last = self._last[which]
 
@@ -286,17 +286,18 @@ class _Acceleration:
         self._steps += 1
         self._results[:, slot], self._moves[:, slot] = result.reshape(b, -1), move.reshape(b, -1)
         products = (self._moves[:, :used] @ move.reshape(b, -1, 1))[:, :, 0]
-        gram, weights, ones = self._gram[:, :used, :used], np.zeros((b, 1, used)), _ONES[:used]
+        gram, weights, ones = self._gram[:, :used, :used], np.ones((b, 1, used)), _ONES[:used]
         squares = products[:, slot].tolist()
+        products[:, slot] *= 1 + _ANDERSON_RIDGE
         gram[:, slot] = gram[:, :, slot] = products
         for i, (state, square) in enumerate(zip(states, squares, strict=True)):
             state.stalls += square > _STALL_RATIO * state.min_squared_step
             state.min_squared_step = min(state.min_squared_step, square)
-            gram[i, slot, slot] = square * (1 + _ANDERSON_RIDGE)
-            _, solved, failed = lapack.dposv(gram[i], ones)
-            state.uses_anderson &= not failed and state.stalls < _MAX_STALLS
+            state.uses_anderson &= state.stalls < _MAX_STALLS
             if state.uses_anderson:
-                weights[i] = solved / solved.dot(ones)
+                _, solved, failed = lapack.dposv(gram[i], ones)
+                state.uses_anderson, weights[i] = not failed, ones if failed else solved
+        weights /= (weights @ ones)[:, None]
         mixed: Floats = weights @ self._results[:, :used]
         return mixed.reshape(result.shape)
 

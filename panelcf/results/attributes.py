@@ -157,7 +157,9 @@ class FitAttributes(InferenceMixin):
 
         ``se`` is the standard error of the gap to the best score. Under the backtest that is the
         best of the ``eligible`` candidates, and otherwise the best of the same method. TROP adds
-        ``decay`` and ``likeness``, and ``method="auto"`` each candidate's ``weight``.
+        its three settings, and ``method="auto"`` each candidate's ``weight``. ``folds`` counts
+        those in which a candidate was fitted. One that was clearly beaten stops early, and its
+        ``score`` and ``se`` are then scaled from its gap to the candidate that beat it.
         """
         return None if self._analysis.cv_table is None else self._analysis.cv_table.copy()
 

@@ -29,6 +29,7 @@ from panelcf.tables.model_comparison import Column, term_table, untreated_mean, 
 from panelcf.tables.summary_table import SummaryTable
 
 _DONORS_NAMED = 8
+_CALL_WIDTH = 72
 
 
 def fit_summary(analysis: Analysis, alpha: float | None) -> SummaryTable:
@@ -82,7 +83,29 @@ def fit_summary(analysis: Analysis, alpha: float | None) -> SummaryTable:
                 * bool(anticipation)
             )
             notes += announce(no_event_time_notes(fit, "onset"))
+    if "decay" in METHODS[fit.method].takes:
+        notes.append(_rerun_note(analysis))
     return SummaryTable(analysis.params.metadata.title, (model, sample), blocks, notes)
+
+
+def _rerun_note(analysis: Analysis) -> str:
+    """Give the call that fixes the estimator's settings, and so repeats the fit without tuning."""
+    fit, names = analysis.fit, analysis.fit.panel.names
+    options = {"method": fit.method} | fit.estimator.hyperparameters
+    options |= {key: one for key, one in analysis.call.items() if key not in (*options, "cv")}
+    if "seed" in options:
+        options["seed"] = fit.options.seed
+    arguments = ["data", repr([names.unit, names.time])] + [
+        f"{key}={one.tolist() if hasattr(one, 'tolist') else one!r}" for key, one in options.items()
+    ]
+    lines = [f"fect({analysis.source.formula!r}"]
+    for argument in arguments:
+        if len(lines[-1]) + len(argument) < _CALL_WIDTH:
+            lines[-1] += f", {argument}"
+        else:
+            lines[-1] += ","
+            lines.append(f"     {argument}")
+    return "\n    ".join(["To rerun this fit without tuning:", *lines]) + ")"
 
 
 def _donors_note(fit: Fit) -> str:

@@ -67,9 +67,11 @@ class TableSummary(Summary):  # type: ignore[misc]
         lines.append("=" * width)
         for i, note in enumerate(self._notes, start=1):
             indent = " " * len(f"[{i}] ")
+            text, *code = note.split("\n    ")  # wrapping could break a string in indented code
             lines += textwrap.wrap(
-                f"[{i}] {note}", width, subsequent_indent=indent, break_on_hyphens=False
+                f"[{i}] {text}", width, subsequent_indent=indent, break_on_hyphens=False
             )
+            lines += [indent + line for line in code]
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:

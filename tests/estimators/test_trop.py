@@ -1,11 +1,15 @@
 """TROP, against a slow solver written from its definition."""
 
+import re
+
 import numpy as np
 import pytest
 from support import dummies, fit, make_panel, quietly, resample, two_way_design
 
+from panelcf import CV, PanelError, fect
 from panelcf.estimators.base import StoppingRule
-from panelcf.estimators.trop import Spells, Trop
+from panelcf.estimators.trop import Trop
+from panelcf.estimators.trop_weights import Spells
 
 
 def solve(data, model, formula="y ~ d + x1 + x2", counts=None, **options):
@@ -23,7 +27,7 @@ def spells_of(data):
             yield run, own["time"].reindex([run.index[0] - 1, run.index[-1] + 1]).dropna()
 
 
-def by_definition(data, design, weight, residual, start, decay, likeness):
+def by_definition(data, design, weight, residual, start, decay, likeness, ratio):
     """Return every row's effect under the weights of the spells that begin at ``start``."""
     unit, time = data["unit"].to_numpy(), data["time"].to_numpy() - 2000
     spells = [(run, edges) for run, edges in spells_of(data) if run["time"].min() == start]
@@ -42,25 +46,26 @@ def by_definition(data, design, weight, residual, start, decay, likeness):
         effect, filled = rest - hat @ rest, low_rank.copy()
         filled[unit, time] += weight / weight.max() * root[unit, time] * effect
         left, values, right = np.linalg.svd(filled, full_matrices=False)
-        cut = cut or 0.05 * values[0]
+        cut = cut or ratio * values[0]
         previous, low_rank = low_rank, left * np.maximum(values - cut, 0) @ right
         if np.abs((low_rank - previous) / root).max() < 1e-8:
             return effect
     raise AssertionError("the reference algorithm did not converge")
 
 
-@pytest.mark.parametrize("rich", [False, True])
-def test_it_follows_the_definition(rich):
+@pytest.mark.parametrize(("rich", "ratio"), [(False, 0.05), (True, 0.2)])
+def test_it_follows_the_definition(rich, ratio):
     data = make_panel(16, 10, reversals=rich, missing=0.05 * rich)
     formula, options = "y ~ d + x1 + x2" + " | region^time" * rich, {"weights": "w"} if rich else {}
     design = np.hstack([two_way_design(data), *[dummies(data["region"], data["time"])] * rich])
     weight = ((1 - data["d"]) * (data["w"] if rich else 1.0)).to_numpy()
-    found = solve(data, Trop(0.4, 2.0), formula, **options)
+    settings = {"method": "trop", "decay": 0.4, "likeness": 2, "lam_ratio": ratio}
+    found = fit(data, formula, **settings, **options).resid.to_numpy()
     residual = fit(data, formula, **options).resid
     runs = [run for run, _ in spells_of(data)]
     for start in {run["time"].min() for run in runs}:
         rows = np.concatenate([run.index for run in runs if run["time"].min() == start])
-        expected = by_definition(data, design, weight, residual, start, 0.4, 2.0)
+        expected = by_definition(data, design, weight, residual, start, 0.4, 2.0, ratio)
         np.testing.assert_allclose(found[rows], expected[rows], atol=1e-4)
 
 
@@ -107,3 +112,64 @@ def test_too_small_a_panel_is_fitted_untuned():
     res = fit(make_panel(8), method="trop")
     assert res.cv_table is None
     assert "TROP (decay 0.4, likeness 0.5), with nothing tuned" in res.notes[0]
+    given = fit(make_panel(8), method="trop", decay=1, lam_ratio=0.1)
+    assert "TROP (decay 1, likeness 0.5, lam_ratio 0.1), with nothing tuned" in given.notes[0]
+
+
+def test_warm_starts_end_where_cold_ones_do(monkeypatch):
+    monkeypatch.setattr("panelcf.estimators.trop._BATCH_CELLS", 1)
+    problem = fit(make_panel(16, 10, missing=0.05))._fit.problem
+    path = [Trop(0, 0), Trop(0.2, 0.5), Trop(0.8, 0.5), Trop(0.8, 2)]
+    for model, warm in zip(path, Trop.fit_path(path, problem, StoppingRule()), strict=True):
+        cold = model.fit_whole(problem, StoppingRule())
+        np.testing.assert_allclose(warm.effect(problem), cold.effect(problem), atol=1e-5)
+    assert warm.iterations < cold.iterations
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cv": CV("placebo", folds=2), "seed": None, "lam_ratio": 1 / 7, "weights": "w"},
+        {"decay": np.float64(0.1) * 3, "likeness": 0, "cluster": "pair", "carryover_rm": 1},
+    ],
+    ids=["tuned", "fixed"],
+)
+def test_the_summary_prints_the_call_that_reruns_the_fit(options):
+    data = make_panel(24, 10, reversals=True)
+    formula = "y ~ d" + " + x1 + x2" * 9  # longer than a line of the summary
+    res = quietly(fit, data, formula, method="trop", nboots=4, **options)
+    printed = re.search(r"without tuning:\s+(fect\(.*\))", str(res), re.DOTALL)[1]
+    again = quietly(eval, printed, {"fect": fect, "data": data})
+    assert again.cv_table is None
+    assert again.resid.equals(res.resid)
+    assert again.effects().draws.equals(res.effects().draws)
+
+
+def test_a_setting_that_is_left_open_is_tuned():
+    table = fit(make_panel(24, 10), method="trop", decay=0.3, cv=CV("placebo", folds=2)).cv_table
+    assert table[["decay", "likeness"]].to_numpy().tolist() == [[0.3, 0.5], [0.3, 2.0]]
+
+
+def test_with_no_weights_and_the_largest_penalty_it_is_fect():
+    data = make_panel()
+    res = fit(data, method="trop", decay=0, likeness=0, lam_ratio=1)
+    np.testing.assert_allclose(res.resid, fit(data).resid, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"decay": -1}, "decay must be a number of at least 0"),
+        ({"likeness": [1, 2]}, "likeness must be a number"),
+        ({"decay": np.inf}, "decay must be a number"),
+        ({"lam_ratio": 0}, "lam_ratio must be a number above 0"),
+        ({"lam": 0.1}, "Give lam_ratio"),
+        ({"decay": 1, "likeness": 1, "cv": CV("placebo", folds=3)}, "leave decay or likeness open"),
+        ({"method": "auto", "decay": 1}, 'decay belongs to method="trop", not to "auto"'),
+        ({"method": "mc", "lam_ratio": 0.1}, 'lam_ratio belongs to method="trop"'),
+        ({"method": "fe", "likeness": 0}, 'likeness belongs to method="trop"'),
+    ],
+)
+def test_settings_that_cannot_be_used_are_refused(options, message):
+    with pytest.raises(PanelError, match=message):
+        fit(make_panel(), **{"method": "trop"} | options)
