@@ -2,12 +2,14 @@
 
     python benchmarks/real_size.py FOLDER [--samples 500] [--method fe] [--treated 1 5 10]
                                    [--draws 1000 1000] [--vartype auto] [--diagnostics] [--jobs 2]
+                                   [--castle]
 
 Units drawn at random are treated from random dates in the second half of the panel. The last row
 deals the real castle-doctrine laws to other states, and weights by population. Each cell of the
 table has the percentage of samples that reject, and the median interval's width over the width
 that the estimates' true spread requires. --draws gives nboots for under five treated units and for
 more. --diagnostics shows the other tests instead, over all three outcomes, and their power.
+--castle shows only those laws, without weights, for any method.
 
 FOLDER is as in accuracy.py.
 """
@@ -76,6 +78,7 @@ def main():
     parser.add_argument("--draws", type=int, nargs=2, default=[1000, 1000])
     parser.add_argument("--vartype", default="auto")
     parser.add_argument("--diagnostics", action="store_true")
+    parser.add_argument("--castle", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     seeds, each = range(given.samples), Parallel(given.jobs)
@@ -85,6 +88,16 @@ def main():
         options["vartype"] = given.vartype
         return each(delayed(function)(fake_laws(y, treated, seed), **options) for seed in seeds)
 
+    def castle(**options):
+        y, d, w = (grid(given.folder, "homicide", name) for name in (None, "post", "popwt"))
+        laws = (d[np.random.default_rng(seed).permutation(len(d))] for seed in seeds)
+        tasks = (delayed(interval)(long_form(y=y, d=one, w=w), **options) for one in laws)
+        return size_and_width(each(tasks))
+
+    if given.castle:
+        options = {"method": given.method, "nboots": given.draws[1], "vartype": given.vartype}
+        print(f"| castle laws | {castle(**options)} |")
+        return
     outcomes = {label: grid(given.folder, label) for label in OUTCOMES}
     if given.diagnostics:
         print("| treated | period 1 | placebo | pretrend | band | and two powers |")
@@ -97,10 +110,7 @@ def main():
         cells = (size_and_width(study(interval, y, treated)) for y in outcomes.values())
         print(f"| {treated} | {' | '.join(cells)} |", flush=True)
     if given.method == "fe":
-        y, d, w = (grid(given.folder, "homicide", name) for name in (None, "post", "popwt"))
-        laws = (d[np.random.default_rng(seed).permutation(len(d))] for seed in seeds)
-        found = each(delayed(interval)(long_form(y=y, d=one, w=w), weights="w") for one in laws)
-        print(f"| castle laws, weighted | {size_and_width(found)} |")
+        print(f"| castle laws, weighted | {castle(weights='w')} |")
 
 
 if __name__ == "__main__":

@@ -1,17 +1,18 @@
 """Time the calls that the manual recommends, and another checkout's beside them, on one thread.
 
-    python benchmarks/recommended.py FOLDER [OTHER] [--repeats 1] [--only castle] [--no-memory]
+    python benchmarks/recommended.py FOLDER [OTHER] [--repeats 1] [--only castle] [--trace]
 
 FOLDER holds hh2019.csv and gs2020.csv from the R package fect, and mpdta.csv from the R package
 did, with the treatment as a column d. OTHER is a folder with another version's package, as made by
 ``git archive COMMIT panelcf | tar -x -C OTHER``. Each run has a process of its own, and the two
-versions take turns. Times are the least CPU time of the repeats. Memory is the most that the call
-allocates at once, from a further run, as tracing slows it.
+versions take turns. Times are the least CPU time of the repeats. Memory is the process's peak.
+--trace adds the most that the call itself allocates, from a further run, as tracing slows it.
 """
 
 import argparse
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -47,7 +48,7 @@ def load(folder, name):
 
 
 def work(folder, row, quantity):
-    """Print the seconds of one call with its ATT and standard error, or else its peak memory."""
+    """Print one call's seconds, peak memory, ATT and standard error, or else what it allocates."""
     from panelcf import fect
 
     warnings.simplefilter("ignore")
@@ -58,12 +59,22 @@ def work(folder, row, quantity):
         return fect(formula, data, index, method, se=se, seed=seed, n_jobs=1)
 
     fect(formula, data, index, nboots=2, n_jobs=1)  # loads what is imported on first use
-    if quantity == "memory":
+    if quantity == "allocated":
         print(peak_memory(call) / 2**20)
         return
     start = time.process_time()
     res = call(0)
-    print(json.dumps([time.process_time() - start, res.att, res.bse.iloc[0]]))
+    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(
+        json.dumps(
+            [
+                seconds,
+                peak / 2 ** (20 if sys.platform == "darwin" else 10),
+                res.att,
+                res.bse.iloc[0],
+            ]
+        )
+    )
 
 
 def measure(root, folder, row, quantity):
@@ -79,7 +90,7 @@ def main():
     parser.add_argument("other", type=Path, nargs="?")
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--only", nargs="+", default=[""], help="rows whose label has such a text")
-    parser.add_argument("--no-memory", action="store_true")
+    parser.add_argument("--trace", action="store_true")
     given = parser.parse_args()
     roots = [ROOT, given.other] if given.other else [ROOT]
     print("| work | seconds | MiB | ATT (SE) |" + " the other's, likewise |" * (len(roots) - 1))
@@ -92,9 +103,11 @@ def main():
             for _ in range(given.repeats)
         ]
         cells, seconds = [label], np.min(runs, axis=0)[:, 0]
-        for root, least, (_, att, error) in zip(roots, seconds, runs[0], strict=True):
-            memory = np.nan if given.no_memory else measure(root, given.folder, row, "memory")
-            cells += [f"{least:.2f}", f"{memory:.1f}", f"{att:.6f}" + f" ({error:.8f})" * se]
+        for root, least, (_, peak, att, error) in zip(roots, seconds, runs[0], strict=True):
+            memory = f"{peak:.0f}"
+            if given.trace:
+                memory += f" ({measure(root, given.folder, row, 'allocated'):.1f})"
+            cells += [f"{least:.2f}", memory, f"{att:.6f}" + f" ({error:.10f})" * se]
         cells += [f"{other / seconds[0]:.1f} times as long" for other in seconds[1:]]
         print(f"| {' | '.join(cells)} |", flush=True)
 

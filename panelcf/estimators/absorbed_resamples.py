@@ -54,8 +54,9 @@ def absorbed_refitter(singly: Refitter) -> Refitter:
         return singly
     size = max(_BATCH_NUMBERS // max(equations.size, problem.y.size), 1)
     check = _GenericOutcome(problem, absorbed, columns, slopes)
+    estimator, stopping, main = singly.estimator, singly.stopping, singly.main
     return _Refitter(
-        **vars(singly) | {"batch_size": size}, kept=kept, equations=equations, check=check
+        estimator, problem, stopping, main, size, kept=kept, equations=equations, check=check
     )
 
 
@@ -122,8 +123,10 @@ def _normal_equations(
     unit = np.repeat(np.arange(n), t)
     if (within_cells := problem.within_cells) is not None:
         inside = within_cells.weighted(problem.weight)
-        inside = sparse.csr_array(np.vstack([inside, slopes @ inside[:-1]]).T)
-        added = sparse.vstack([added, inside @ sparse.eye_array(p + 2, m, k=k)])
+        deviations = sparse.csr_array(np.vstack([inside, slopes @ inside[:-1]]).T)
+        added = sparse.vstack(
+            [added, sparse.csr_array(deviations @ sparse.eye_array(p + 2, m, k=k))]
+        )
         unit = np.append(unit, within_cells.unit)
     scale = np.sqrt(added.power(2).sum(axis=0))
     scale[scale == 0] = 1

@@ -110,7 +110,7 @@ def unit_coupling(rows: RowRegressions, design: sparse.csr_array) -> sparse.csr_
     sums = sparse.csr_array(
         (weighted_basis.ravel(), cells, np.arange(k * n + 1) * t), (k * n, n * t)
     )
-    return sums @ design
+    return sparse.csr_array(sums @ design)
 
 
 def solve_banded_collinear(bands: Floats, rhs: Floats) -> Floats:

@@ -255,6 +255,8 @@ class _Acceleration:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         b, n, t = shape
+        self._results: Floats
+        self._moves: Floats
         self._results, self._moves = np.empty(
             (2, b, _ANDERSON_MEMORY, n * t * (n * t <= _ANDERSON_MAX_CELLS))
         )
