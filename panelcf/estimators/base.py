@@ -30,6 +30,8 @@ class StoppingRule:
     least_gain: float = 0.0
     #: Whether a search may take a quicker route, which very rarely ends at another local minimum.
     rough: bool = False
+    #: Whether the fit serves only for a score of cross-validation.
+    only_scored: bool = False
 
     def relaxed(self) -> "StoppingRule":
         """Return the limits for folds, whose own noise dwarfs a looser tolerance."""

@@ -20,6 +20,8 @@ from panelcf.optimize.soft_impute import CompletionProblem, LowRank, soft_impute
 #: The default penalty, as a share of the least one that would leave no factor.
 LAM_RATIO = 0.05
 _DECAYS, _LIKENESSES = (0.2, 0.4, 0.8, 1.6), (0.5, 2.0)
+# Folds stop here, which moves a score far less than its standard error and saves many steps.
+_FOLD_TOL = 1e-3
 # Each completion of a batch holds some thirty grids, and a larger batch gains little.
 _BATCH_CELLS = 2**15
 # The cells of the resamples that are held at once, while their cohorts pass through in batches.
@@ -117,7 +119,10 @@ class Trop(Estimator):
         except Unidentified:
             return [None] * len(path)
         fits = [_Fit(model, weights) for model in cast(Sequence[Trop], path)]
-        turns = zip_longest(*(fit.completions(stopping.tol) for fit in fits))
+        tol = stopping.tol
+        if stopping.only_scored:
+            tol = max(tol, min(10 * tol, _FOLD_TOL))
+        turns = zip_longest(*(fit.completions(tol) for fit in fits))
         _solve(filter(None, chain.from_iterable(turns)), stopping.max_iter, warm_start=True)
         return [fit.solution(is_draw=False) for fit in fits]
 

@@ -132,7 +132,7 @@ def cross_validate(
     execution: Execution,
 ) -> PredictionErrors:
     """Refit every candidate without each of these folds, and return their errors."""
-    task = partial(_fold_errors, paths, folds, stopping.relaxed())
+    task = partial(_fold_errors, paths, folds, replace(stopping.relaxed(), only_scored=True))
     return PredictionErrors.join(parallel_map(task, numbers, execution, "Cross-validation"))
 
 
