@@ -36,6 +36,9 @@ _MOST_TERMS, _TERMS_PER_CELL = 2**22, 32
 _BATCH_NUMBERS, _BLOCK_TERMS = 2**17, 2**15
 _JITTER, _MISSED = 1e-14, 1e-8
 
+# For each block of units: its size, and each sum's unit in the block, row, column and value.
+_Products = Iterator[tuple[int, Ints, Ints, Ints, Floats]]
+
 
 def absorbed_refitter(singly: Refitter) -> Refitter:
     """Return what fits FEct's resamples together, if its effects allow; else ``singly``."""
@@ -48,8 +51,8 @@ def absorbed_refitter(singly: Refitter) -> Refitter:
         return singly
     slopes = np.random.default_rng(1).normal(size=len(problem.x))
     generic = absorbed.generic() + np.tensordot(slopes, problem.x, 1)
-    dense = np.concatenate([problem.x, [problem.y, generic]]).reshape(len(slopes) + 2, -1).T
-    columns = sparse.csr_array(sparse.hstack([absorbed.design[:, kept], sparse.csr_array(dense)]))
+    dense = (sparse.csr_array(one.reshape(-1, 1)) for one in (*problem.x, problem.y, generic))
+    columns = sparse.csr_array(sparse.hstack([absorbed.design[:, kept], *dense]))
     if (equations := _normal_equations(problem, rows, columns, slopes, width)) is None:
         return singly
     size = max(_BATCH_NUMBERS // max(equations.size, problem.y.size), 1)
@@ -116,44 +119,50 @@ def _normal_equations(
     problem: Problem, rows: RowRegressions, columns: sparse.csr_array, slopes: Floats, width: int
 ) -> _NormalEquations | None:
     """Collect the terms of (N * T, m) columns, unless they take far more memory than the panel."""
-    (p, n, t), m = problem.x.shape, columns.shape[1]
-    k = m - p - 2
-    # A unit's terms are the outer products of its weighted rows, less those of its coupling.
-    added = sparse.diags_array(np.sqrt(problem.weight).ravel()) @ columns
-    unit = np.repeat(np.arange(n), t)
-    if (within_cells := problem.within_cells) is not None:
-        inside = within_cells.weighted(problem.weight)
-        deviations = sparse.csr_array(np.vstack([inside, slopes @ inside[:-1]]).T)
-        added = sparse.vstack(
-            [added, sparse.csr_array(deviations @ sparse.eye_array(p + 2, m, k=k))]
-        )
-        unit = np.append(unit, within_cells.unit)
-    scale = np.sqrt(added.power(2).sum(axis=0))
-    scale[scale == 0] = 1
-    signed = sparse.vstack([added, unit_coupling(rows, columns)]) @ sparse.diags_array(1 / scale)
-    sign = np.where(np.arange(signed.shape[0]) < len(unit), 1.0, -1.0)
-    unit = np.append(unit, np.tile(np.arange(n), rows.basis.shape[1]))
-
-    blocks, room = [], max(_MOST_TERMS, _TERMS_PER_CELL * n * t)
-    for size, owner, row, column, values in _outer_products(sparse.csr_array(signed), sign, unit):
+    m, dense = columns.shape[1], len(slopes) + 2
+    k, blocks, room = m - dense, [], max(_MOST_TERMS, _TERMS_PER_CELL * problem.y.size)
+    scale, products = _unit_products(problem, rows, columns, slopes)
+    for size, unit, row, column, values in products:
         place = np.where(
-            column < k, row * width + column - row, k * width + row * (p + 2) + column - k
+            column < k, row * width + column - row, k * width + row * dense + column - k
         )
         wanted = (row <= column) | (column >= k)
-        places = owner[wanted], place[wanted]
-        blocks.append(sparse.csr_array((values[wanted], places), (size, k * width + m * (p + 2))))
+        places = unit[wanted].astype(np.int32), place[wanted].astype(np.int32)
+        values = (values / (scale[row] * scale[column]))[wanted]
+        blocks.append(sparse.csr_array((values, places), (size, k * width + m * dense)))
         if (room := room - blocks[-1].nnz) < 0:
             return None
     return _NormalEquations(sparse.csr_array(sparse.vstack(blocks)), scale, k, width)
 
 
-def _outer_products(
-    rows: sparse.csr_array, sign: Floats, unit: Ints
-) -> Iterator[tuple[int, Ints, Ints, Ints, Floats]]:
-    """Sum the rows' signed outer products by unit, for a block of units at a time.
+def _unit_products(
+    problem: Problem, rows: RowRegressions, columns: sparse.csr_array, slopes: Floats
+) -> tuple[Floats, _Products]:
+    """Return the columns' lengths, and each unit's cross products with its own effects taken out.
 
-    Yields the block's size, and for each sum its unit in the block, its row, column and value.
+    Those are the outer products of its weighted rows, less those of its coupling.
     """
+    (p, n, t), m = problem.x.shape, columns.shape[1]
+    parts, weights = [columns], [problem.weight.ravel()]
+    units: list[Ints] = [np.repeat(np.arange(n), t)]
+    if (within_cells := problem.within_cells) is not None:
+        inside = within_cells.weighted(problem.weight)
+        deviations = sparse.csr_array(np.vstack([inside, slopes @ inside[:-1]]).T)
+        parts.append(sparse.csr_array(deviations @ sparse.eye_array(p + 2, m, k=m - p - 2)))
+        units.append(within_cells.unit)
+        weights.append(np.ones(len(within_cells.unit)))
+    squares = np.sum([w @ part.power(2) for w, part in zip(weights, parts, strict=True)], axis=0)
+    parts.append(unit_coupling(rows, columns))
+    units.append(np.tile(np.arange(n), rows.basis.shape[1]))
+    weights.append(-np.ones(len(units[-1])))
+    products = _outer_products(
+        sparse.csr_array(sparse.vstack(parts)), np.concatenate(weights), np.concatenate(units)
+    )
+    return np.sqrt(np.where(squares > 0, squares, 1)), products
+
+
+def _outer_products(rows: sparse.csr_array, weight: Floats, unit: Ints) -> _Products:
+    """Sum the rows' weighted outer products by unit, for a block of units at a time."""
     order, n, m = np.argsort(unit, kind="stable"), int(unit.max()) + 1, rows.shape[1]
     step = max(_BLOCK_TERMS // max(int((np.diff(rows.indptr) ** 2).sum()) // n, m), 1)
     firsts = range(0, n, step)
@@ -163,7 +172,9 @@ def _outer_products(
         block, size = sparse.coo_array(rows[own]), min(step, n - first)
         # With columns of its own for each unit, one product keeps the units' sums apart.
         places = (unit[own] - first)[block.row] * m + block.col, block.row
-        apart = sparse.csr_array((block.data * sign[own][block.row], places), (size * m, len(own)))
+        apart = sparse.csr_array(
+            (block.data * weight[own][block.row], places), (size * m, len(own))
+        )
         sums = sparse.coo_array(apart @ block)
         yield size, sums.row // m, sums.row % m, sums.col, sums.data
 

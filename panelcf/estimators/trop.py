@@ -177,7 +177,7 @@ class _Fit:
             yield _Completion(self, cohort, self._pose(copies, tol))
 
     def _pose(self, copies: Floats, tol: float) -> CompletionProblem:
-        sample, ratio = self.sample, self.model.lam_ratio
+        sample, ratio = self.sample, min(self.model.lam_ratio, 1)
         weight = sample.cell_weight * copies
         additive = sample.structure.regression(weight, sample.x, sample.within_cells)
         penalty = ratio * _largest_penalty(sample, copies, additive)

@@ -1,4 +1,4 @@
-"""Racing (Maron and Moore 1993): candidates that the first folds clearly beat skip the others."""
+"""Racing: candidates that the first folds clearly beat skip the others."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
