@@ -93,7 +93,8 @@ def main():
     parser.add_argument("--trace", action="store_true")
     given = parser.parse_args()
     roots = [ROOT, given.other] if given.other else [ROOT]
-    print("| work | seconds | MiB | ATT (SE) |" + " the other's, likewise |" * (len(roots) - 1))
+    others = " other: seconds | MiB | ATT (SE) | ratio of times |" * (len(roots) - 1)
+    print(f"| work | seconds | MiB | ATT (SE) |{others}")
     for row, (name, method, se) in enumerate(WORK):
         label = f"{name}, {method}" + ", se=False" * (not se)
         if not any(text in label for text in given.only):
@@ -108,7 +109,7 @@ def main():
             if given.trace:
                 memory += f" ({measure(root, given.folder, row, 'allocated'):.1f})"
             cells += [f"{least:.2f}", memory, f"{att:.6f}" + f" ({error:.10f})" * se]
-        cells += [f"{other / seconds[0]:.1f} times as long" for other in seconds[1:]]
+        cells += [f"{other / seconds[0]:.1f}" for other in seconds[1:]]
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

@@ -1,4 +1,4 @@
-"""Time SDID, TROP and auto on state wages, beside diff-diff's SDID, on one thread.
+"""Time SDID on state wages, beside diff-diff's, on one thread.
 
     pip install ".[benchmark]"
     RAYON_NUM_THREADS=1 python benchmarks/weighted.py FOLDER
@@ -52,9 +52,6 @@ def main():
         "the same in diff-diff": partial(theirs, data, "placebo"),
         "sdid, 200 bootstrap draws": partial(ours, data, "sdid", draws),
         "that in diff-diff": partial(theirs, data, "bootstrap"),
-        "trop, tuned and fitted": partial(ours, data, "trop", {"se": False}),
-        "auto, tuned and fitted": partial(ours, data, "auto", {"se": False}),
-        "auto, and 200 bootstrap draws": partial(ours, data, "auto", draws),
     }
     with threadpool_limits(1):
         times, results = measure(list(work.values()), given.repeats)
