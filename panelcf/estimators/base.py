@@ -30,6 +30,8 @@ class StoppingRule:
     least_gain: float = 0.0
     #: Whether a search may take a quicker route, which very rarely ends at another local minimum.
     rough: bool = False
+    #: Whether the fit serves only for a score of cross-validation.
+    only_scored: bool = False
 
     def relaxed(self) -> "StoppingRule":
         """Return the limits for folds, whose own noise dwarfs a looser tolerance."""
@@ -50,7 +52,7 @@ class StoppingRule:
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """The user's ``r``, ``lam`` and ``ridge``. None leaves one to the method.
+    """The user's ``r``, ``lam`` and ``ridge``, and TROP's three. None leaves one to the method.
 
     ``tune_ridge`` says whether the scheme of cross-validation can judge a ridge penalty.
     """
@@ -59,6 +61,9 @@ class Hyperparameters:
     lams: tuple[float, ...] | None = None
     ridge: float | None = None
     tune_ridge: bool = False
+    decay: float | None = None
+    likeness: float | None = None
+    lam_ratio: float | None = None
 
 
 @dataclass(frozen=True)
@@ -250,6 +255,10 @@ class Estimator(ABC):
 
         Raises ``Unidentified`` if the fitted cells do not determine the model.
         """
+
+    def with_settings(self, asked: Hyperparameters) -> "Estimator":
+        """Return this fallback for data too small to tune, under any settings that were given."""
+        return self
 
     def treats_periods_alike(self, problem: Problem) -> bool:
         """Whether it can be fitted to all periods, singling out none, as a conformal test needs."""
