@@ -30,25 +30,44 @@ plugins:
             members_order: source
             filters: ["!^_"]
 nav:
-  - Getting started: index.md
-  - Coming from R and Stata: r-and-stata.md
-  - Input: input.md
-  - Files: files.md
-  - Example data: data.md
-  - Choosing a method: methods.md
-  - Synthetic control: synthetic.md
-  - SDID, TROP and auto: weighting.md
-  - Counts: counts.md
-  - Other designs: designs.md
-  - Inference: inference.md
-  - Diagnostics: diagnostics.md
-  - Sensitivity analysis: sensitivity.md
-  - Other DID estimators: did.md
-  - Plots: gallery.md
-  - Tables and the report: tables.md
-  - The command line: cli.md
-  - Replication: replication.md
-  - Performance: performance.md
-  - Upgrading: upgrading.md
-  - API reference: api.md
-  - Architecture: architecture.md
+  - Home: index.md
+  - Tutorials:
+      - Staggered laws: tutorials/staggered.md
+      - One treated unit: tutorials/one-treated-unit.md
+      - A count outcome: tutorials/counts.md
+  - How-to guides:
+      - Choose a method: how-to/choosing-a-method.md
+      - Get other averages: how-to/effects.md
+      - Choose standard errors: how-to/standard-errors.md
+      - Diagnose a fit: how-to/diagnose.md
+      - Run a sensitivity analysis: how-to/sensitivity.md
+      - Compare with other DID estimators: how-to/other-estimators.md
+      - Fit other designs: how-to/designs.md
+      - Draw plots: how-to/plots.md
+      - Write up the results: how-to/tables.md
+      - Move from R or Stata: how-to/r-and-stata.md
+  - Methods:
+      - Imputation and FEct: methods/imputation.md
+      - Factor models: methods/factor-models.md
+      - Synthetic control: methods/synthetic-control.md
+      - SDID and TROP: methods/sdid-trop.md
+      - Poisson imputation: methods/poisson.md
+      - Model selection: methods/model-selection.md
+      - Standard errors: methods/inference.md
+      - Diagnostic tests: methods/diagnostics.md
+      - Permutation and conformal tests: methods/permutation-tests.md
+      - Sensitivity analysis: methods/sensitivity.md
+      - Other DID estimators: methods/did.md
+      - Accuracy: methods/accuracy.md
+      - Coverage: methods/coverage.md
+      - Replication: methods/replication.md
+      - Bibliography: methods/bibliography.md
+  - Reference:
+      - API: reference/api.md
+      - Input: reference/input.md
+      - Files: reference/files.md
+      - Example data: reference/datasets.md
+      - Command line: reference/cli.md
+      - Performance: reference/performance.md
+      - Upgrading: reference/upgrading.md
+      - Architecture: reference/architecture.md

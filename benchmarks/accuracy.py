@@ -6,7 +6,7 @@ Nobody is treated, so every true effect is zero. A sample ends at a random late 
 fifth of the units, at most ten, for the last quarter of its periods, at most ten. The chance of
 treatment rises with a random mix of a unit's three leading loadings, so trends are not parallel.
 
-FOLDER holds the files named in PANELS; docs/methods.md says where they come from.
+FOLDER holds the files named in PANELS; docs/methods/accuracy.md says where they come from.
 """
 
 import argparse

@@ -3,7 +3,7 @@
     pip install ".[benchmark]"
     RAYON_NUM_THREADS=1 python benchmarks/weighted.py FOLDER
 
-FOLDER holds cps.csv; docs/methods.md says where it comes from. Ten of the 50 states are treated for
+FOLDER holds cps.csv; docs/methods/accuracy.md says where it comes from. Ten of the 50 states are treated for
 the last ten of the 40 years.
 """
 

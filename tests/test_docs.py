@@ -10,7 +10,7 @@ import pytest
 from panelcf.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", ROOT / "datasets/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "datasets/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 COMMAND = re.compile(r"(?:^|bin/)panelcf (.*)", re.MULTILINE)
 
@@ -24,7 +24,7 @@ def trimmed(text):
 def test_examples(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
-    if page.name != "gallery.md":
+    if page.name != "plots.md":
         request.getfixturevalue("rough_figures")
     text, scope, printed = page.read_text(encoding="utf-8"), {}, None
     for language, code in BLOCK.findall(text):
