@@ -8,6 +8,7 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
+  - admonition
   - pymdownx.arithmatex: {generic: true}
 hooks:
   - docs/typeset_math.py
