@@ -1,5 +1,6 @@
 """Write counts and the user's labels, for messages, tables and plots."""
 
+import textwrap
 from collections.abc import Iterable, Mapping
 from itertools import islice
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 # A longer list of True and False is written as the name of a variable.
 _MAX_MASK_LENGTH = 20
+_CALL_WIDTH = 72
 
 
 def counted(number: int | np.integer, noun: str) -> str:
@@ -77,3 +79,17 @@ def as_literal(value: object) -> str:
         items = ", ".join(map(as_literal, value))
         return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
     return repr(value)
+
+
+def fect_call(formula: str, index: object, options: Mapping[str, object]) -> str:
+    """Write a call of `fect`, broken between its arguments."""
+    arguments = [repr(formula), "data", as_literal(index)]
+    arguments += [f"{name}={as_literal(value)}" for name, value in options.items()]
+    unbreakable = ", ".join(one.replace(" ", "\0") for one in arguments)
+    return textwrap.fill(
+        f"fect({unbreakable})",
+        _CALL_WIDTH,
+        subsequent_indent=" " * len("fect("),
+        break_long_words=False,
+        break_on_hyphens=False,
+    ).replace("\0", " ")

@@ -1,12 +1,11 @@
 """What to fit after a diagnosis has found evidence against a model."""
 
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelcf._utils.text import as_literal, counted
+from panelcf._utils.text import counted, fect_call
 from panelcf.errors import PanelError
 from panelcf.estimators.registry import METHODS
 from panelcf.fitting.fit import Fit
@@ -24,7 +23,6 @@ _RECOMMENDED = {
 }
 # Settings of one method, which another would refuse.
 _SETTINGS = {"cv", "predictor_weights", *(name for one in METHODS.values() for name in one.takes)}
-_LINE_LENGTH = 72
 
 
 @dataclass(frozen=True)
@@ -94,15 +92,5 @@ def _applies(name: str, source: ModelData, fit: Fit, options: Mapping[str, objec
 
 
 def _code(source: ModelData, options: Mapping[str, object]) -> str:
-    """Write a call of `fect`, broken between its arguments."""
     names = source.panel.names
-    arguments = [repr(source.formula), "data", as_literal([names.unit, names.time])]
-    arguments += [f"{name}={as_literal(value)}" for name, value in options.items()]
-    unbreakable = ", ".join(one.replace(" ", "\0") for one in arguments)
-    return textwrap.fill(
-        f"fect({unbreakable})",
-        _LINE_LENGTH,
-        subsequent_indent=" " * len("fect("),
-        break_long_words=False,
-        break_on_hyphens=False,
-    ).replace("\0", " ")
+    return fect_call(source.formula, [names.unit, names.time], options)

@@ -13,6 +13,7 @@ from panelcf import plots
 from panelcf._utils.arguments import string_like
 from panelcf._utils.arrays import Ints
 from panelcf._utils.text import counted
+from panelcf.diff_in_diff.description import describe
 from panelcf.diff_in_diff.estimates import DidEstimates
 from panelcf.diff_in_diff.event_study_tests import DidPretrendTest, pretrend_test, sensitivity
 from panelcf.diff_in_diff.sample import DROP_REASONS
@@ -172,6 +173,19 @@ class DidResults(InferenceMixin, MaketablesMixin):
     def plot_data(self, kind: str = "gap", **options: Any) -> pd.DataFrame:
         """Return the numbers that `plot` draws with the same arguments."""
         return self._chart(kind, options).frame
+
+    def describe(self) -> str:
+        """Describe this estimate in a paragraph, for the methods section of a paper.
+
+        It states the sample, the estimator, the comparison units and the standard errors, with
+        author-year citations. The manual's bibliography has the full references.
+
+        Returns
+        -------
+        str
+            One paragraph of plain text.
+        """
+        return describe(self._source, self._found, self.dropped)
 
     def _chart(self, kind: str, options: dict[str, Any]) -> Chart:
         maker = _CHARTS[string_like("kind", kind, list(_CHARTS))]

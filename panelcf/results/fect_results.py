@@ -39,6 +39,7 @@ from panelcf.formula.evaluation import capture_caller_variables
 from panelcf.io.saving import HTML_SUFFIXES, check_output_path, save
 from panelcf.results.analysis import Analysis, backtest_against_fect
 from panelcf.results.attributes import FitAttributes, missing_attribute_error
+from panelcf.results.description import describe
 from panelcf.results.fit_charts import fit_chart
 from panelcf.results.prediction import predict
 from panelcf.results.report import report
@@ -575,6 +576,19 @@ class FectResults(FitAttributes, MaketablesMixin):
     def plot_data(self, kind: str = "gap", **options: Any) -> pd.DataFrame:
         """Return the numbers that `plot` draws with the same arguments."""
         return fit_chart(self._analysis, kind, options).frame
+
+    def describe(self) -> str:
+        """Describe this fit in a paragraph, for the methods section of a paper.
+
+        It states the sample, the estimator, how its settings were chosen and the standard errors,
+        with author-year citations. The manual's bibliography has the full references.
+
+        Returns
+        -------
+        str
+            One paragraph of plain text.
+        """
+        return describe(self._analysis)
 
     def report(
         self,

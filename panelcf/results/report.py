@@ -20,6 +20,7 @@ from panelcf.errors import PanelError
 from panelcf.fitting.inference_notes import FEW_FOR_NORMAL
 from panelcf.model_selection.block_folds import CV
 from panelcf.results.analysis import Analysis
+from panelcf.results.description import describe
 from panelcf.results.fit_charts import fit_chart
 from panelcf.results.panel_charts import view_chart
 from panelcf.results.summary import fit_column, fit_summary
@@ -155,6 +156,8 @@ def _estimates_section(analysis: Analysis) -> Iterator[str]:
         yield _figure(analysis, "cv")
     if analysis.fit.estimator.has_donor_weights:
         yield from _synthetic_control(analysis)
+    yield element("h3", "For a methods section")
+    yield _paragraph(describe(analysis))
 
 
 def _synthetic_control(analysis: Analysis) -> Iterator[str]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelcf._utils.text import counted, span, words
+from panelcf._utils.text import counted, fect_call, span, words
 from panelcf.diagnostics.diagnose import Diagnosis
 from panelcf.diagnostics.gaps import rmspe
 from panelcf.effects.estimates import (
@@ -29,7 +29,6 @@ from panelcf.tables.model_comparison import Column, term_table, untreated_mean, 
 from panelcf.tables.summary_table import SummaryTable
 
 _DONORS_NAMED = 8
-_CALL_WIDTH = 72
 
 
 def fit_summary(analysis: Analysis, alpha: float | None) -> SummaryTable:
@@ -47,7 +46,7 @@ def fit_summary(analysis: Analysis, alpha: float | None) -> SummaryTable:
         **inference_header(options, names),
     }
     if "Clustered by" in sample:
-        sample["Clustered by"] += f" ({_cluster_counts(fit)})"
+        sample["Clustered by"] += f" ({cluster_counts(fit)})"
 
     frame, by_unit = (
         one.rows(alpha)
@@ -95,17 +94,8 @@ def _rerun_note(analysis: Analysis) -> str:
     options |= {key: one for key, one in analysis.call.items() if key not in (*options, "cv")}
     if "seed" in options:
         options["seed"] = fit.options.seed
-    arguments = ["data", repr([names.unit, names.time])] + [
-        f"{key}={one.tolist() if hasattr(one, 'tolist') else one!r}" for key, one in options.items()
-    ]
-    lines = [f"fect({analysis.source.formula!r}"]
-    for argument in arguments:
-        if len(lines[-1]) + len(argument) < _CALL_WIDTH:
-            lines[-1] += f", {argument}"
-        else:
-            lines[-1] += ","
-            lines.append(f"     {argument}")
-    return "\n    ".join(["To rerun this fit without tuning:", *lines]) + ")"
+    call = fect_call(analysis.source.formula, [names.unit, names.time], options)
+    return "\n    ".join(["To rerun this fit without tuning:", *call.splitlines()])
 
 
 def _donors_note(fit: Fit) -> str:
@@ -121,7 +111,8 @@ def _donors_note(fit: Fit) -> str:
     )
 
 
-def _cluster_counts(fit: Fit) -> str:
+def cluster_counts(fit: Fit) -> str:
+    """Write the number of clusters, in each dimension if there are two."""
     cell_clusters = fit.panel.cell_clusters[:, fit.panel.observed]
     sizes = [len(np.unique(codes)) for codes in cell_clusters] or [fit.clustering.size]
     return " and ".join(f"{size:,}" for size in sizes)
@@ -190,7 +181,7 @@ def _model_header(analysis: Analysis) -> dict[str, str]:
     return header
 
 
-def _additive_effects(fit: Fit) -> tuple[bool, bool]:
+def model_effects(fit: Fit) -> tuple[bool, bool]:
     """Return whether the model has unit effects and period effects."""
     unit, time = additive_effects(fit.panel, fit.options.rules.force)
     return unit and not fit.estimator.matches_levels, time
@@ -203,7 +194,7 @@ def fit_column(analysis: Analysis, diagnosis: Diagnosis | str | None = None) -> 
     """
     fit, panel, columns = analysis.fit, analysis.fit.panel, analysis.source.columns
     variance = fit.options.variance
-    unit, time = _additive_effects(fit)
+    unit, time = model_effects(fit)
     weighted = (columns.fit_weights is not None) + 2 * (columns.agg_weights is not None)
     facts: dict[str, Any] = {
         "unit_effects": yes_no(unit),
