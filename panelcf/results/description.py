@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from panelcf._utils.text import counted
+from panelcf._utils.text import counted, quoted
 from panelcf.effects.sentences import (
     estimate_sentence,
     in_a_series,
@@ -90,7 +90,8 @@ def _settings(fit: Fit) -> str:
         how = "chosen to fit the outcomes before treatment"
         if predictors.weights is not None:
             how = "fixed in advance"
-        settings.append(f"the predictors {in_a_series(predictors.names)}, whose weights are {how}")
+        names = in_a_series(map(quoted, predictors.names))
+        settings.append(f"the predictors {names}, whose weights are {how}")
     elif fit.estimator.matches_levels:
         settings.append("donor weights fitted to all outcomes before treatment")
     return f", with {in_a_series(settings)}" if settings else ""
@@ -110,7 +111,8 @@ def _specification(analysis: Analysis) -> Iterator[str]:
     if source.columns.exposure is not None:
         terms.append(f"{source.columns.exposure} as its exposure")
     if terms:
-        yield f"The model includes {', and '.join(terms)}."
+        first, *others = terms
+        yield f"The model includes {first}{f', with {in_a_series(others)}' if others else ''}."
     if rules.donors_only:
         never = counted((fit.panel.adoption < 0).sum(), "never-treated unit")
         yield f"The donor pool has {never}."
@@ -145,11 +147,8 @@ def _tuning(analysis: Analysis) -> Iterator[str]:
             among += f" with {ranks.min():.0f} to {ranks.max():.0f} factors"
         elif METHODS[asked.method].members and not METHODS[asked.method].averages:
             among += f", each {METHODS[asked.method].title}"
-        what = (
-            "The members and their weights were"
-            if len(fit.estimator.components) > 1
-            else ("The model was")
-        )
+        several = len(fit.estimator.components) > 1
+        what = "The members and their weights were" if several else "The model was"
         yield f"{what} chosen from {among}, by {_scheme(cv)}{_rule(cv, fit)}."
     elif takes == ("ridge",) and asked.settings.ridge is None:
         yield "The penalty was chosen by cross-validation over the periods before treatment."
@@ -184,11 +183,13 @@ def _rule(cv: CV, fit: Fit) -> str:
         return ""
     mean = "geometric mean" if cv.criterion == "gmspe" else "mean"
     lowest = f"the lowest {mean} squared prediction error"
-    has_simplest = cv.method != BACKTEST or "r" in METHODS[fit.options.selection.method].takes
-    if cv.rule == "1se" and has_simplest:
-        simplest = "simplest unpenalised" if cv.method == BACKTEST else "simplest"
-        return f", preferring the {simplest} model within one standard error of {lowest}"
-    return f", for {lowest}"
+    if cv.rule != "1se" or fit.estimator.cohort_specific:
+        return f", for {lowest}"
+    simplest = "simplest unpenalised" if cv.method == BACKTEST else "simplest"
+    rule = f", preferring the {simplest} model within one standard error of {lowest}"
+    if cv.method != BACKTEST and METHODS[fit.options.selection.method].members:
+        return f"{rule} of its method, and then the method whose choice has the lower error"
+    return rule
 
 
 def _standard_errors(analysis: Analysis) -> str:
