@@ -34,19 +34,19 @@ VARIABLES = {
     "hh2019": ("nat_rate_ord", "indirect", [], ("bfs", "year")),
     "simdata": ("Y", "D", ["X1", "X2"], ("id", "time")),
 }
-# Label, data, options, draws, and the speed-up aimed at.
+# Label, data, options and draws.
 WORK = [
-    ("hh2019, fe, 1,000 draws", "hh2019", {"method": "fe"}, 1000, 30),
-    ("simdata, fe, 1,000 draws", "simdata", {"method": "fe"}, 1000, 50),
-    ("simdata, ife r=2", "simdata", {"method": "ife", "r": 2}, 0, 15),
-    ("simdata, ife r=2, 200 draws", "simdata", {"method": "ife", "r": 2}, 200, 6),
-    ("simdata, mc lam=0.003, 200 draws", "simdata", {"method": "mc", "lam": 0.003}, 200, 4),
-    ("simdata, CV over r=0..5", "simdata", {"method": "ife", "r": (0, 5)}, 0, 2),
-    ("simdata, CV over lam", "simdata", {"method": "mc"}, 0, 2),
-    ("50,000 x 20, fe", (50_000, 20), {"method": "fe"}, 0, 5),
-    ("5,000 x 40, ife r=2", (5000, 40), {"method": "ife", "r": 2}, 0, 3),
-    ("5,000 x 40, mc lam=0.0005", (5000, 40), {"method": "mc", "lam": 0.0005}, 0, 3),
-    ("60 x 600, ife r=2", (60, 600), {"method": "ife", "r": 2}, 0, 1),
+    ("hh2019, fe, 1,000 draws", "hh2019", {"method": "fe"}, 1000),
+    ("simdata, fe, 1,000 draws", "simdata", {"method": "fe"}, 1000),
+    ("simdata, ife r=2", "simdata", {"method": "ife", "r": 2}, 0),
+    ("simdata, ife r=2, 200 draws", "simdata", {"method": "ife", "r": 2}, 200),
+    ("simdata, mc lam=0.003, 200 draws", "simdata", {"method": "mc", "lam": 0.003}, 200),
+    ("simdata, CV over r=0..5", "simdata", {"method": "ife", "r": (0, 5)}, 0),
+    ("simdata, CV over lam", "simdata", {"method": "mc"}, 0),
+    ("50,000 x 20, fe", (50_000, 20), {"method": "fe"}, 0),
+    ("5,000 x 40, ife r=2", (5000, 40), {"method": "ife", "r": 2}, 0),
+    ("5,000 x 40, mc lam=0.0005", (5000, 40), {"method": "mc", "lam": 0.0005}, 0),
+    ("60 x 600, ife r=2", (60, 600), {"method": "ife", "r": 2}, 0),
 ]
 
 
@@ -75,9 +75,9 @@ def main():
     parser.add_argument("--only", default="", help="run the rows whose label holds this text")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| work | panelcf | pyfector | ratio | aim | panelcf ATT (SE) | pyfector ATT (SE) |")
-    print("|---|---|---|---|---|---|---|")
-    for label, source, options, draws, targeted in WORK:
+    print("| work | panelcf | pyfector | ratio | panelcf ATT (SE) | pyfector ATT (SE) |")
+    print("|---|---|---|---|---|---|")
+    for label, source, options, draws in WORK:
         if given.only not in label:
             continue
         named = source in VARIABLES
@@ -85,9 +85,7 @@ def main():
         arguments = data, VARIABLES.get(source, SIMULATED), options, draws
         (a, b), results = measure([partial(f, *arguments) for f in (ours, theirs)], given.repeats)
         shown = " | ".join(f"{att:.4f}" + f" ({se:.3f})" * bool(draws) for att, se in results)
-        print(
-            f"| {label} | {a:.3g} s | {b:.3g} s | {b / a:.1f} | {targeted} | {shown} |", flush=True
-        )
+        print(f"| {label} | {a:.3g} s | {b:.3g} s | {b / a:.1f} | {shown} |", flush=True)
 
 
 if __name__ == "__main__":
