@@ -7,7 +7,8 @@ Some units are treated for the last fifth of the periods, or at least two, and e
 is then removed with chance 0.2. So the true proportional effect is -0.2. They are drawn from all
 units, or from the largest or the smallest third. A sample without an interval counts as a miss.
 
-FOLDER holds murders.csv, hepatitis.csv and mpdta.csv; docs/methods/poisson.md says where they come from.
+FOLDER holds murders.csv, hepatitis.csv and mpdta.csv.
+docs/methods/poisson.md says where they come from.
 """
 
 import argparse

@@ -3,8 +3,8 @@
     pip install ".[benchmark]"
     RAYON_NUM_THREADS=1 python benchmarks/weighted.py FOLDER
 
-FOLDER holds cps.csv; docs/methods/accuracy.md says where it comes from. Ten of the 50 states are treated for
-the last ten of the 40 years.
+FOLDER holds cps.csv; docs/methods/accuracy.md says where it comes from. Ten of the 50 states are
+treated for the last ten of the 40 years.
 """
 
 import argparse
