@@ -72,5 +72,6 @@ def translate_memory_error() -> Iterator[None]:
         yield
     except MemoryError as error:
         raise PanelError(
-            f"This process ran out of memory. Use fewer rows, covariates, factors or draws. {error}"
+            "This process ran out of memory. Use fewer rows, covariates, factors or replications. "
+            f"{error}"
         ) from None

@@ -80,15 +80,22 @@ class _Group:
 _MODEL = {
     "method": _word("the estimator", METHODS),
     "family": _word("poisson is for counts", FAMILIES),
-    "exposure": _flag("what multiplies the mean of a Poisson model", "COLUMN"),
-    "cross_sections": {"help": "allow many rows for each unit and period", "action": "store_true"},
-    "force": _word("the additive effects", options.FORCES),
+    "exposure": _flag("the exposure, which multiplies the mean of a Poisson model", "COLUMN"),
+    "cross_sections": {
+        "help": "repeated cross-sections: allow many rows for each unit and period",
+        "action": "store_true",
+    },
+    "force": _word("the additive fixed effects", options.FORCES),
     "r": _flag("the number of factors, or LOW HIGH to cross-validate", "R", int, nargs="+"),
-    "lam": _flag("the penalty of mc, or several to cross-validate", "LAM", float, nargs="+"),
-    "ridge": _flag("the penalty on factors and loadings, or that of asc", "X", _ridge),
-    "decay": _flag("how fast trop's weights on periods fall", "X", float),
-    "likeness": _flag("how fast trop's weights on units fall", "X", float),
-    "lam_ratio": _flag("trop's penalty, over the least that leaves no factor", "X", float),
+    "lam": _flag(
+        "the nuclear-norm penalty of mc, or several to cross-validate", "LAM", float, nargs="+"
+    ),
+    "ridge": _flag("the ridge penalty on factors and loadings, or that of asc", "X", _ridge),
+    "decay": _flag("the decay rate of trop's time weights", "X", float),
+    "likeness": _flag("the decay rate of trop's unit weights", "X", float),
+    "lam_ratio": _flag(
+        "trop's penalty, as a share of the smallest that gives rank zero", "X", float
+    ),
     "predictors": _flag(
         "what sc matches: COLUMN, COLUMN=FIRST..LAST or COLUMN=PERIOD,PERIOD", "TERM", nargs="+"
     ),
@@ -96,33 +103,35 @@ _MODEL = {
     "weights": _flag("weights for both the fit and the averages", "COLUMN"),
     "fit_weights": _flag("weights for the fit alone", "COLUMN"),
     "agg_weights": _flag("weights for the averages alone", "COLUMN"),
-    "min_t0": _flag("the fewest untreated observations that a unit needs", "N", int),
-    "max_missing": _flag("the most missing periods that a unit may have", "N", int),
+    "min_t0": _flag("the minimum number of untreated observations per unit", "N", int),
+    "max_missing": _flag("the maximum number of missing periods per unit", "N", int),
     "carryover_rm": _flag("periods after each exit to leave out", "N", int),
     "anticipation": _flag("periods before each onset to leave out", "N", int),
 }
 _INFERENCE = {
     "se": {"help": "compute no standard errors", "action": "store_false"},
-    "vartype": _word("the standard errors", options.vartypes()),
-    "nboots": _flag("the number of bootstrap draws", "N", int),
+    "vartype": _word("the variance estimator", options.vartypes()),
+    "nboots": _flag("the number of bootstrap replications", "N", int),
     "cluster": _flag("a column to cluster by, or two as in state+year", "COLUMN"),
     "alpha": _flag("one minus the confidence level", "X", float),
-    "ci_method": _word("the intervals", options.CI_METHODS),
+    "ci_method": _word("the type of confidence interval", options.CI_METHODS),
     "use_t": {"help": "use normal intervals and tests, not t", "action": "store_false"},
-    "seed": _flag("the seed of draws and folds", "N", int),
+    "seed": _flag("the random seed of the bootstrap and the folds", "N", int),
 }
 _COMPUTING = {
-    "n_jobs": _flag("the most processes to use", "N", int),
+    "n_jobs": _flag("the maximum number of processes", "N", int),
     "progress": {"help": "show or hide progress bars", "action": argparse.BooleanOptionalAction},
     "tol": _flag("the solver's tolerance", "X", float),
-    "max_iter": _flag("the most iterations of one fit", "N", int),
+    "max_iter": _flag("the maximum number of iterations of one fit", "N", int),
 }
 _CV = {
-    "method": _flag("placebo, which a fit without --cv flags uses; block or rolling", "NAME"),
+    "method": _flag("placebo (used when no --cv flag is given), block or rolling", "NAME"),
     "folds": _flag("the number of hold-out samples (default: 10, or 5 for placebo)", "N", int),
-    "prop": _flag("the share that each fold hides", "X", float),
-    "nobs": _flag("the length of a hidden run", "N", int),
-    "donut": _flag("cells beside a run that are hidden but not scored", "N", int),
+    "prop": _flag(
+        "the share of blocks (or units, if rolling) that each fold holds out", "X", float
+    ),
+    "nobs": _flag("the number of consecutive periods in a held-out block", "N", int),
+    "donut": _flag("periods at the edge of a block that are held out but not scored", "N", int),
     "criterion": _flag("mspe or gmspe", "NAME"),
     "rule": _flag("1se or min", "NAME"),
 }
@@ -204,7 +213,7 @@ def _parser() -> _Parser:
     )
     add = parser.add_argument
     add("data", metavar="DATA", help=f"a data file, or one of {', '.join(datasets.NAMES)}")
-    add("formula", metavar="FORMULA", help='"outcome ~ treatment + covariates | further effects"')
+    add("formula", metavar="FORMULA", help='"outcome ~ treatment + covariates | fixed effects"')
     add(
         "--index",
         nargs=2,
@@ -224,7 +233,7 @@ def _parser() -> _Parser:
     text = "add the difference-in-differences estimators, and their differences from the fit"
     add("--robustness", action="store_true", help=text)
     add("--scale", **_word("add the ATT and give the event study on this scale", SCALES))
-    text = "pool the event study's earlier and later periods at these two"
+    text = "pool event times up to FIRST, and from LAST on"
     add("--bins", nargs=2, type=int, metavar=("FIRST", "LAST"), help=text)
     text = "the number of the event study's first treated period (default: 1)"
     add("--origin", type=int, choices=(0, 1), help=text)

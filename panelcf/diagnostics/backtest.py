@@ -34,7 +34,7 @@ _Grid = tuple[Ints, ...]
 
 _LEGEND = (
     "Each placebo hides some of one unit's untreated observations, and its error is their mean "
-    "outcome less their mean imputation. bias is the mean of those errors, and rmse their root "
+    "outcome minus their mean imputed value. bias is the mean of those errors, and rmse their root "
     'mean square. "se of gap" is the standard error of the gap between that rmse and the lowest.'
 )
 
@@ -87,13 +87,14 @@ def common_sample(fits: Mapping[str, Fit]) -> CommonSample:
             if both.any() and np.abs(a - b).max() > 1e-6 * np.ptp(a):
                 raise PanelError(
                     f'"{first_name}" and "{name}" differ in their {what}, so their errors cannot '
-                    "be compared. A backtest takes fits of one panel."
+                    "be compared. A backtest needs fits of the same panel."
                 )
         fitted &= fit.problem.weight[grid] > 0
         target *= att_shares(fit.sample)[grid] > 0
     if not target.any():
         raise PanelError(
-            "The fits have no treated observation in common. A backtest takes fits of one panel."
+            "The fits have no treated observation in common. A backtest needs fits of the same "
+            "panel."
         )
     pairs = zip((fit.sample.standardized for fit in all_fits), grids, strict=True)
     y = np.mean([problem.y[grid] * problem.scale for problem, grid in pairs], axis=0)
@@ -318,20 +319,23 @@ def _notes(
         )
     kept = [one[grid][common.target > 0] for one, grid in zip(shares, common.grids, strict=True)]
     if not all(np.allclose(one / one.sum(), kept[0] / kept[0].sum(), atol=0) for one in kept):
-        yield f"The fits weight the ATT differently. The placebos follow {listed([*fits][:1])}."
+        yield (
+            "The fits weight the ATT differently. The placebos use the weights of "
+            f"{listed([*fits][:1])}."
+        )
     synthetic = [fit.estimator for fit in fits.values() if fit.estimator.has_donor_weights]
     if any(one.matches_levels for one in synthetic) and common.target.any(axis=1).sum() > 1:
         yield (
             "A synthetic control is fitted to each control unit's placebo by itself. A cohort's "
-            "mean is easier to match, so its rmse understates how well it does for several units."
+            "mean is easier to match, so its rmse understates its accuracy for several units."
         )
     if not all(one.matches_levels for one in synthetic):
         yield (
             "SDID's unit weights fit a cohort's mean and not each unit, so its rmse understates "
-            "how well it does for an average over many."
+            "its accuracy for an average over many units."
         )
     if tuned:
         yield (
-            f"The settings of {listed(tuned, 10)} were chosen on these data and are not "
+            f"The hyperparameters of {listed(tuned, 10)} were chosen on these data and are not "
             "chosen again, so the error shown is a little optimistic."
         )

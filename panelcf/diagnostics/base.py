@@ -268,7 +268,7 @@ def one_cluster_error(test: str, fit: Fit, estimates: Estimates | None = None) -
     """
     controls = estimates is not None and estimates.controls.count[-1] < 2
     return PanelError(
-        f"The {test} test rests on one {'untreated' if controls else 'treated'} cluster, for "
+        f"The {test} test is based on one {'untreated' if controls else 'treated'} cluster, for "
         f'which vartype="{fit.variance.name}" gives no standard error. '
         f"{'It needs more untreated units.' if controls else few_treated_advice(fit)}"
     )

@@ -179,8 +179,8 @@ def conclude(
     start = "Next,"
     if ranked[0] in ("placebo", "last") and "trend" not in rejected:
         start = (
-            "If units knew of the treatment k periods ahead and acted on it, fit again with "
-            "anticipation=k. Otherwise"
+            "If units anticipated the treatment by k periods, fit again with anticipation=k. "
+            "Otherwise"
         )
     paragraphs = " ".join(findings), f"{start} {step.advice}:"
     return Conclusion(True, step.method, pvalue, paragraphs, step.code)
@@ -218,5 +218,5 @@ def _what_could_be_missed(
     elif isinstance(trend, LinearTrend):
         after.append("This model is fitted to the periods before onset, so it can hide a trend.")
     if "placebo" in tests:
-        after.append("res.sensitivity() shows how large a violation the result can bear.")
-    return " ".join([f"One time in five, the tests would miss {missed}.", *after]), weak
+        after.append("res.sensitivity() shows how large a violation would overturn the result.")
+    return " ".join([f"The tests have 80% power against {missed}.", *after]), weak

@@ -178,8 +178,8 @@ class ConformalTest(DiagnosticTest):
             yield Note(_too_few_permutations(joint), InferenceWarning)
         elif np.isinf(self._interval).any():
             yield Note(
-                "The interval is unbounded: factors or trends can absorb a lasting effect of any "
-                "size. by_period() has more power here, and so has a simpler model.",
+                "The interval is unbounded: factors or trends can absorb a permanent effect of "
+                "any size. Use by_period() or a simpler model, which have more power here.",
                 InferenceWarning,
             )
         elif np.isnan(self._interval).any():
@@ -270,13 +270,13 @@ def _treated_periods(fit: Fit) -> Ints:
     panel, treated = fit.panel, fit.sample.treated
     if fit.sample.rules.log_link:
         raise PanelError(
-            "The conformal test subtracts a constant effect from the outcome, which a Poisson "
-            "model cannot take. Use permutation_test(), or the interval of the fit."
+            "The conformal test subtracts a constant effect from the outcome, which is not "
+            "possible in a Poisson model. Use permutation_test(), or the interval of the fit."
         )
     if not fit.estimator.treats_periods_alike(fit.problem):
-        reason = f"{fit.title} aims its weights at the treated ones. Use"
+        reason = f"{fit.title} fits its weights specifically for the treated periods. Use"
         if fit.problem.predictors is not None:
-            reason = "predictors single out the early ones. Fit without predictors, or use"
+            reason = "predictors use only the pre-treatment periods. Fit without predictors, or use"
         raise PanelError(
             f"The conformal test needs a model that treats all periods alike, and {reason} "
             "permutation_test(), or the interval of the fit."

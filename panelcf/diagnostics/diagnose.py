@@ -41,7 +41,7 @@ _TALLEST = 9.0
 _STATUSES = {
     "passes": "no error is found, and one beyond the range is ruled out.",
     "inconclusive": "no error is found, but one beyond the range is not ruled out.",
-    "small violation": "an error is found, but it is within the range and small beside the ATT.",
+    "small violation": "an error is found, but it is in the range and small relative to the ATT.",
     "fails": "an error is found, and it may be large.",
 }
 
@@ -96,8 +96,8 @@ class Diagnosis(Plottable):
             if self._fit.sample.rules.log_link:
                 steps.append(
                     'Allow for unequal growth with unit trends or period slopes after "|", and '
-                    "diagnose again. res.sensitivity() shows how large a violation the result can "
-                    "bear."
+                    "diagnose again. res.sensitivity() shows how large a violation would overturn "
+                    "the result."
                 )
             elif self._fit.method == "fe":
                 steps.append(
@@ -107,13 +107,12 @@ class Diagnosis(Plottable):
             else:
                 others = " or ".join(f'"{one}"' for one in ("ife", "mc") if one != self._fit.method)
                 steps.append(
-                    f"Try method={others}. If that fails too, suspect anticipation or "
-                    "feedback from past outcomes to treatment, which no factor model removes; "
-                    "res.sensitivity() shows how large a violation the result can bear."
+                    f"Try method={others}. If that fails too, suspect anticipation or feedback "
+                    "from past outcomes to treatment, which no factor model removes; "
+                    "res.sensitivity() shows how large a violation would overturn the result."
                 )
             steps.append(
-                "If units knew of the treatment k periods ahead and acted on it, fit again with "
-                "anticipation=k."
+                "If units anticipated the treatment by k periods, fit again with anticipation=k."
             )
         if "carryover" in failed:
             steps.append(
@@ -185,21 +184,21 @@ class Diagnosis(Plottable):
         found = [trend_of(test) for test in self._tests.values() if isinstance(test, PretrendTest)]
         trends = [one for one in found if not isinstance(one, str)]
         yield (
-            "Each estimate is of an effect where there should be none. Period 0 is the last one "
-            "before onset."
+            "Each estimate should be zero if the model is correct. Period 0 is the last one before "
+            "onset."
             + "".join(f" The linear trend is per period, {trend.units}." for trend in trends)
-            + " The conclusion rests on the adjusted p-values, which allow for the other tests."
+            + " The conclusion uses the p-values adjusted for multiple testing."
             + f" The F test has little power, and gets {F_SHARE:.0%} of the significance level."
             * ("pretrend" in self._family)
         )
         statuses = dict.fromkeys(test.status for test in self._tests.values())
         yield " ".join(
             [
-                "Each verdict takes one test alone. A small TOST p-value is evidence that the "
-                "error lies within the equivalence range.",
+                "Each verdict is for one test, without adjustment. A small TOST (two one-sided "
+                "tests) p-value is evidence that the error lies within the equivalence range.",
                 *(f'"{status.capitalize()}": {_STATUSES[status]}' for status in statuses),
-                '"Could miss" is the error that a test fails to find one time in five; for the '
-                "pretrend, in a single period.",
+                '"Could miss" is the error against which a test has 80% power; for the pretrend '
+                "test, it is an error in a single period.",
             ]
         )
         if passed := [test for test in self._tests.values() if test.status == "passes"]:

@@ -81,9 +81,9 @@ class LinearTrend:
     def consequence(self) -> str:
         """Say what the trend would do to the ATT."""
         if not self.additive:
-            return "The model fits part of any trend, so the whole of it may be steeper."
+            return "The model absorbs part of any trend, so the true trend may be steeper."
         bias = self.bias_text(self.slope * self.bias_per_slope)
-        return f"If it went on, it would bias the ATT by {bias}."
+        return f"If it continued, it would bias the ATT by {bias}."
 
 
 def linear_trend(
@@ -127,7 +127,7 @@ def linear_trend(
     if fit.variance.from_clusters and np.isfinite(means.controls.count).any():
         estimates = _against_controls(fit, estimates, fitted & ~tested)
     if fit.options.variance.enabled and not estimates.distribution.se[0] > 0:
-        return f"{_NO_TEST}, as too few clusters show how slopes vary."
+        return f"{_NO_TEST}, as there are too few clusters to estimate its variance."
     metadata = Metadata("Linear trend before onset", panel.names)
     return LinearTrend(
         LabelledEstimates(pd.Index(["Linear trend"]), estimates, fit.options, metadata),

@@ -59,9 +59,10 @@ def next_fit(
     name = next((one for one in untried if _applies(one, source, fit, options)), None)
     if name is None:
         advice = (
-            "ask whether past outcomes drove the treatment, which no method here repairs. If units "
-            'follow straight lines of their own, add unit trends after "|" in the formula, as in '
-            '"y ~ d | unit[year]". Or report how large a violation the result can bear'
+            "consider whether past outcomes affected the treatment, which no method in panelcf "
+            'corrects for. If units have their own linear trends, add unit trends after "|" in the '
+            'formula, as in "y ~ d | unit[year]". Or report how large a violation would overturn '
+            "the result"
         )
         return NextFit(advice, None, "res.sensitivity()")
     kind = fit.options.variance.kind

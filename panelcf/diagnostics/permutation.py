@@ -333,8 +333,8 @@ def _notes(fits: list[Gaps], count: int, statistic: str, block: int | None) -> I
     if statistic == "rmspe_ratio" and (exact := sum(not one.rmspe_pre for one in fits)):
         yield Note(
             f"The fit before treatment is exact under {counted(exact, 'assignment')} of "
-            f"{len(fits):,}. Their ratios are infinite, and count as ties, which costs power. "
-            'Consider statistic="att".',
+            f"{len(fits):,}. Their ratios are infinite, and count as ties, which lowers the "
+            'power. Consider statistic="att".',
             InferenceWarning,
         )
     if block is not None:
@@ -359,14 +359,15 @@ def _permuted_refit(panel: Panel, fit: Fit, across: str, block: int | None) -> _
     if string_like("across", across, ("units", "time")) == "time":
         if order_matters:
             raise PanelError(
-                "With factors, donor weights or unit trends, periods are not interchangeable: late "
+                "With factors, donor weights or unit trends, periods are not exchangeable: late "
                 "ones are harder to predict, so permuting time would reject too often. Use "
                 'across="units".'
             )
         block = 2 if block is None else int_like("block", block, 1)
         if 2 * block > len(panel.periods):
             raise PanelError(
-                f"{len(panel.periods)} periods do not hold two blocks of {block}. Shorten block."
+                f"{len(panel.periods)} periods are too few for two blocks of {block}. Shorten "
+                "block."
             )
     elif block is not None:
         raise PanelError('block is the length of time blocks, so it needs across="time".')

@@ -64,7 +64,7 @@ class HoldoutTest(EquivalenceTest):
         if estimates.without_log[0]:
             raise zero_total_error(name)
         if estimates.noiseless[0]:
-            raise PanelError(f"The {name} test has nothing to test against: {why_noiseless(refit)}")
+            raise PanelError(f"The {name} test has no variance estimate: {why_noiseless(refit)}")
         if fit.options.variance.enabled and np.isnan(estimates.distribution.se[0]):
             raise one_cluster_error(name, refit, estimates)
         self.name, self._holdout = name, holdout

@@ -153,8 +153,8 @@ class PretrendTest(EquivalenceTest):
         levels = [float_like("power", one, alpha, 1) for one in asked]
         if not trend.additive:
             text = (
-                "This model fits part of any trend, and power() covers only what it leaves in the "
-                "residuals. A steeper trend, with a larger bias, can go unnoticed."
+                "This model absorbs part of any trend, and power() covers only the part that "
+                "remains in the residuals. A steeper trend, with a larger bias, can go unnoticed."
             )
             announce([Note(text, InferenceWarning)])
         slopes = np.array([trend.detectable(alpha, level) for level in levels])
@@ -233,8 +233,8 @@ def pretrend_test(
             max_periods = min(max_periods, _default_window_length(fit, in_sample, len(times)))
             if max_periods < len(times):
                 text = (
-                    f"The test takes the last {max_periods} of {len(times)} periods, to stay "
-                    "reliable."
+                    f"The test uses the last {max_periods} of {len(times)} periods, because a "
+                    "longer window would make it unreliable."
                 )
                 window_notes, requested = [Note(text)], max_periods
         times = times[-max_periods:]
@@ -256,7 +256,7 @@ def pretrend_test(
         if q == 0 and min(estimates.clusters.count[-1], estimates.controls.count[-1]) < 2:
             raise one_cluster_error("pretrend", fit, estimates)
         if q == 0 and fit.sample.constant_controls:
-            raise PanelError(f"The pretrend test has nothing to test against: {why_noiseless(fit)}")
+            raise PanelError(f"The pretrend test has no variance estimate: {why_noiseless(fit)}")
         if q == 0:
             raise PanelError(
                 "The pretrend test has nothing to test: the residuals before onset do not vary, "
@@ -265,14 +265,16 @@ def pretrend_test(
     estimates, times = estimates.take(np.arange(-q, 0)), times[-q:]
     if options.variance.kind.random and options.variance.nboots < _MIN_DRAWS_PER_PERIOD * q:
         text = (
-            f"With {options.variance.nboots} draws for {counted(q, 'period')}, the F test rejects "
-            f"too often. Raise nboots to {_MIN_DRAWS_PER_PERIOD * requested} or more, or test "
-            "fewer periods."
+            f"With {options.variance.nboots} replications for {counted(q, 'period')}, the F test "
+            f"rejects too often. Raise nboots to {_MIN_DRAWS_PER_PERIOD * requested} or more, or "
+            "test fewer periods."
         )
         notes.append(Note(text, InferenceWarning))
     if q < requested:
         limit = (
-            "draws" if options.variance.kind.random and options.variance.nboots <= q + 1 else "data"
+            "replications"
+            if options.variance.kind.random and options.variance.nboots <= q + 1
+            else "data"
         )
         text = (
             f"The {limit} support a test of only {q} of the {counted(requested, 'period')} before "
@@ -280,10 +282,12 @@ def pretrend_test(
         )
         notes.append(Note(text, InferenceWarning))
     if too_few_clusters(fit.options.variance, estimates).any():
-        text = "Some periods rest on few clusters, so the p-values are rough."
+        text = "Some periods have few clusters, so the p-values are only approximate."
         notes.append(Note(text, InferenceWarning))
     if not loo:
-        notes.append(Note("In-sample residuals are shrunk toward zero, which flatters the TOST."))
+        notes.append(
+            Note("In-sample residuals are shrunk toward zero, so the TOST passes too easily.")
+        )
     metadata = Metadata(
         f"Prediction errors before onset{SCALES[scale]}", fit.panel.names, "onset", scale=scale
     )

@@ -68,7 +68,7 @@ def sensitivity(
         periods=None if periods is None else (first, last),
     )
     if smooth and uneven_gaps(fit.panel.clock).any():
-        text = "The periods are unevenly spaced. Lines are straight in calendar time, and the "
+        text = "The periods are unevenly spaced. Trends are linear in calendar time, and the "
         notes.append(Note(text + "bound is per step between periods, whatever its length."))
     if smooth and _absorbs_cohort_trends(fit, start):
         with suppress(PanelError):
@@ -77,7 +77,8 @@ def sensitivity(
             )
         text = (
             "Too few never-treated units can serve as controls, so units that are treated at other "
-            "times do. Their own trends then bend the violation, even if each is straight."
+            "times are used too. Their trends can make the violation nonlinear, even if each trend "
+            "is linear."
         )
         notes.append(Note(text, InferenceWarning))
     return run(notes=notes, donors_only=False)
@@ -115,7 +116,9 @@ def _robust_intervals(
     (first, last), notes = periods or (1, 1), [*notes, *holdout.notes]
     end = min(_last_usable(study, start) for study in studies)
     if end < last and studies[0].noiseless.any():
-        raise PanelError(f"There is no interval to widen: {why_noiseless(refit)}")
+        raise PanelError(
+            f"There is no standard error for a sensitivity analysis: {why_noiseless(refit)}"
+        )
     if end < last:
         remedy = f" End periods at {end}." if end >= first else _fewer_periods_advice(fit, start)
         if 1 <= end < first:
@@ -125,7 +128,7 @@ def _robust_intervals(
             + f" whose spell has periods {-1 - anticipation} and {-anticipation}" * smooth
         )
         if end + 1 - start < len(studies[0].values):
-            cause = "rests on too few clusters or draws, so the covariance is singular"
+            cause = "has too few clusters or replications, so the covariance is singular"
             if fit.options.variance.parametric_available:
                 remedy += ' With few treated units, fit with vartype="parametric".'
             if fit.options.variance.kind.random and fit.options.variance.nboots <= last - start + 1:
@@ -136,7 +139,7 @@ def _robust_intervals(
         if end < final:
             text = (
                 f"The target stops at period {end} of {final}: later periods have too few "
-                "observations for a joint covariance. Set periods to choose for yourself."
+                "observations for a joint covariance. Set periods to choose the target yourself."
             )
             notes.append(Note(text, InferenceWarning))
     times = np.arange(start, last + 1)
@@ -163,8 +166,8 @@ def _robust_intervals(
     if fit.sample.rules.log_link:
         outcome = f"log mean {outcome}"
         text = (
-            "Trends are parallel in logs, so each period's estimate is the log of its observed "
-            "total over its imputed one. exp(x) - 1 turns such a number into a proportion."
+            "Trends are parallel in logs, so each period's estimate is the log of the ratio of its "
+            "observed total to its imputed total. exp(x) - 1 turns such a number into a proportion."
         )
         notes.append(Note(text))
     return compute_intervals(evidence, target, bounds, outcome, announce(notes))

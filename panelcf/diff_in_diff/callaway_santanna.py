@@ -19,7 +19,7 @@ def fit(design: Design, options: DidOptions) -> DidFit:
     control, notes = options.control or "never", []
     if control == "never" and not design.never_treated.any():
         if options.control is not None:
-            reason = "it was to compare with never-treated units, and there is none"
+            reason = "it needs never-treated units as controls, and there is none"
             raise NotApplicable("cs", reason, 'Use control="not_yet".')
         control = "not_yet"
         notes.append(Note("No unit is never treated, so the controls are the not-yet-treated."))
@@ -48,9 +48,9 @@ def fit(design: Design, options: DidOptions) -> DidFit:
         notes.append(Note(text, IdentificationWarning))
     if count := failures["no overlap"]:
         text = (
-            f"In {counted(count, 'comparison')} the covariates set treated units apart from all "
-            "the controls. Those have no propensity score, and rest on the outcome regression "
-            "alone, which extrapolates."
+            f"In {counted(count, 'comparison')} the covariates perfectly separate treated units "
+            "from the controls, so overlap fails. There is then no propensity score, and the "
+            "estimate uses the outcome regression alone, which extrapolates."
         )
         notes.append(Note(text, IdentificationWarning))
     settings = {"Controls": "never treated" if control == "never" else "not yet treated"}

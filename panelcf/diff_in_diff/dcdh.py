@@ -45,7 +45,10 @@ def fit(design: Design, options: DidOptions) -> DidFit:
     if not any(exposure.any() for exposure in exposures):
         if not parts:
             raise design.nothing_to_compare("dcdh", options, "Try fect().")
-        reason = "it sees no switcher in its new status, which leaves no average total effect"
+        reason = (
+            "it finds no switcher observed in its new treatment status, so the average total "
+            "effect is undefined"
+        )
         raise NotApplicable("dcdh", reason, "Start the window at 1, and check the weights.")
     kept = np.arange(len(design.panel.x))
     for adjustment in adjustments.values():
@@ -60,8 +63,8 @@ def fit(design: Design, options: DidOptions) -> DidFit:
         text = (
             f"Event time counts from a unit's first switch.{off * bool(switchers[True])} An event "
             "time's effect includes the units that have since switched back. The ATT is the "
-            "average total effect: the sum of all the effects, over the number of periods in the "
-            "new status."
+            "average total effect: the sum of all the effects, divided by the number of periods in "
+            "the new treatment status."
         )
         notes.append(Note(text))
     settings = {"Controls": "not yet switched", "Switchers": f"{sum(switchers):,}"}

@@ -168,7 +168,10 @@ class Design:
 
     def nothing_to_compare(self, estimator: str, options: DidOptions, cure: str) -> NotApplicable:
         """Return the refusal for an estimator that found no effect to estimate."""
-        reason = "it finds no unit that is seen in its base period and later, beside a control"
+        reason = (
+            "it finds no unit that is observed in its base period and later, together with a "
+            "control"
+        )
         limits = [f"window={options.window}"] * (options.window is not None)
         limits += [f"anticipation={self.anticipation}"] * bool(self.anticipation)
         if limits:

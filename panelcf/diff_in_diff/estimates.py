@@ -80,14 +80,16 @@ class DidEstimates:
         }.items():
             if is_few(variance, clusters)[0]:
                 text = few_clusters_text(variance, clusters, side, "the ATT", "this estimator")
-                advice = "With few treated units, fect() has placebo errors and exact tests."
+                advice = (
+                    "With few treated units, fect() has placebo standard errors and exact tests."
+                )
                 yield Note(f"{text} {advice}" if side == "treated" else text, InferenceWarning)
         se, within = estimates.distribution.se[0], float(np.linalg.norm(self.att_average.influence))
         if self.fit.comparisons.trend is not None and se > _INFLATED * within:
             yield Note(
                 "The published regression has no effects for calendar periods, so shocks that all "
-                "units share count as noise. Without them the ATT's standard error is about "
-                f"{format_number(within)}, not {format_number(se)}."
+                "units share are part of the error term. Without them the ATT's standard error is "
+                f"about {format_number(within)}, not {format_number(se)}."
             )
         unseen = float(np.sum(self.att_average.missed**2))
         if (
@@ -97,12 +99,15 @@ class DidEstimates:
         ):
             text = (
                 f"With cohorts this small, the published variance misses about {missed:.0%} of the "
-                "noise, as it takes out each cohort's mean."
+                "true variance, because it subtracts each cohort's mean."
             )
             if variance.use_t:
-                yield Note(f"{text} The intervals allow for that, and the standard errors do not.")
+                yield Note(f"{text} The intervals allow for that, but the standard errors do not.")
             else:
-                advice = 'Except to replicate a table, leave use_t, or use estimator="cs".'
+                advice = (
+                    "Unless you are replicating published results, leave use_t at its default, or "
+                    'use estimator="cs".'
+                )
                 yield Note(f"{text} {advice}", InferenceWarning)
 
     def effects(self, by: object) -> LabelledEstimates:
@@ -182,8 +187,8 @@ class DidEstimates:
     def _balanced(self, table: Comparisons, first: int, last: int, origin: int) -> Bools:
         if "cohort" not in self.fit.groupings:
             raise PanelError(
-                f'balance keeps whole cohorts, which estimator="{self.estimator}" does not tell '
-                'apart. Use estimator="cs", "sa" or "stacked".'
+                f'balance keeps whole cohorts, which estimator="{self.estimator}" does not '
+                'estimate separately. Use estimator="cs", "sa" or "stacked".'
             )
         times = renumber(table.event_time, new=origin)
         inside: Bools = (times >= first) & (times <= last)

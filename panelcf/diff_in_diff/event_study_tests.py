@@ -91,7 +91,11 @@ def pretrend_test(found: DidEstimates, periods: object) -> DidPretrendTest:
     asked = (times >= first) & (times <= min(last, end))
     leads = study.take(asked & np.isfinite(study.estimates.distribution.se))
     if not (q := len(leads.index)):
-        why = "has a standard error, as each rests on one cluster" if asked.any() else "is selected"
+        why = (
+            "has a standard error, as each is based on one cluster"
+            if asked.any()
+            else "is selected"
+        )
         raise PanelError(f"There is nothing to test: no estimate before onset {why}.")
     if periods is None and found.settings.variance.use_t:
         q = leads.estimates.distribution.dof.most_testable(q)
@@ -100,10 +104,10 @@ def pretrend_test(found: DidEstimates, periods: object) -> DidPretrendTest:
     tested = leads.take(np.arange(-q, 0))
     wanted = int(asked.sum()) if periods is None else min(last, end) - first + 1
     if q < wanted:
-        text = f"The test takes {q} of {counted(wanted, 'period')}, as the data support no more."
+        text = f"The test uses {q} of {counted(wanted, 'period')}, as the data support no more."
         notes.append(Note(text, None if periods is None else InferenceWarning))
     if too_few_clusters(found.settings.variance, tested.estimates).any():
-        text = "Some periods rest on few clusters, so the p-value is rough."
+        text = "Some periods have few clusters, so the p-value is only approximate."
         notes.append(Note(text, InferenceWarning))
     test = tested.estimates.distribution.joint(np.eye(q), tested.estimates.values)
     assert test is not None
@@ -157,7 +161,7 @@ def sensitivity(
     if not usable(low, high):
         raise PanelError(
             f"Periods {low} to {high} do not all have estimates with a joint covariance: some are "
-            "not estimated, or rest on too few clusters. Use fewer periods, or another window."
+            "not estimated, or have too few clusters. Use fewer periods, or another window."
         )
     for _ in range(len(study.index)):
         high += high < last and usable(low, high + 1)
@@ -165,12 +169,14 @@ def sensitivity(
     notes = []
     if high < last:
         text = (
-            f"The target stops at period {high} of {last}: later periods have too few "
-            "observations for a joint covariance. Set periods to choose for yourself."
+            f"The target stops at period {high} of {last}: later periods have too few observations "
+            "for a joint covariance. Set periods to choose the target yourself."
         )
         notes.append(Note(text, InferenceWarning))
     if low > start:
-        notes.append(Note(f"The evidence starts at period {low}: earlier ones are too sparse."))
+        notes.append(
+            Note(f"The placebo periods start at {low}: earlier ones have too few observations.")
+        )
     times = np.arange(low, high + 1)
     estimates = study.estimates.take(study.index.get_indexer(pd.Index(times)))
     # Periods of anticipation count as treated ones that the target gives no weight.

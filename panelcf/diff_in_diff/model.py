@@ -112,7 +112,8 @@ def did(
         if source.not_nested_reason:
             raise PanelError(
                 f"{source.not_nested_reason}. These estimators compare changes within units, so "
-                'the clusters must nest units. fect() with vartype="analytic" takes others.'
+                'the clusters must nest units. fect() with vartype="analytic" allows other '
+                "clusters."
             )
         panel = source.panel
         design = Design(panel, cluster_dimensions(panel)[0], settings.anticipation)

@@ -50,8 +50,9 @@ def fit_twfe(design: Design, options: DidOptions) -> DidFit:
         code[code == 0] = -1
         dynamic = _Regression.fit(design, observed, code)
         text = (
-            "These data cannot tell a trend in event time from the fixed effects, as when no unit "
-            f"is never treated. So the event study also takes event time {times[0]} as zero."
+            "These data cannot distinguish a trend in event time from the fixed effects, as when "
+            "there are no never-treated units. So the event study also normalises event time "
+            f"{times[0]} to zero."
         )
         notes.append(Note(text, IdentificationWarning))
     shown = np.flatnonzero(dynamic.identified[: len(times)] & options.within(times))

@@ -170,8 +170,8 @@ class Robustness(Plottable):
             for why, titles in by_reason.items()
         ]
         errors = [
-            "Each difference is taken within resamples that the two estimators share. The other "
-            "estimators' own standard errors are their published clustered ones."
+            "The standard error of each difference uses the same replications for both estimators. "
+            "The other estimators' own standard errors are their published clustered ones."
         ] * enabled
         facts = variable_header(names) | {"Method": self._fit_title}, self._paired
         notes = [self.verdict, *left_out, *self.notes, *errors]
@@ -268,10 +268,13 @@ def _design_notes(fit: Fit, found: dict[str, DidEstimates]) -> list[Note]:
     """Say where the other estimators cannot follow the fit."""
     panel, texts = fit.panel, []
     if panel.respondents is not None:
-        texts.append("The other estimators take each cell's means, with its total weight.")
+        texts.append(
+            "The other estimators use the means of each unit and period, weighted by its total "
+            "weight."
+        )
     elif not np.array_equal(np.asarray(panel.fit_weight), np.asarray(panel.agg_weight)):
         which = "fit" if panel.agg_weight is None else "averaging"
-        texts.append(f"The other estimators have one set of weights, and take the {which} weights.")
+        texts.append(f"The other estimators have one set of weights, and use the {which} weights.")
     if len(panel.x) and "cs" in found:
         texts.append(
             "Callaway-Sant'Anna adjusts for the covariates' levels before onset, and the others "
@@ -283,7 +286,7 @@ def _design_notes(fit: Fit, found: dict[str, DidEstimates]) -> list[Note]:
             "in levels, not in logs, and take no exposure."
         )
     if removed := fit.options.rules.carryover_rm:
-        texts.append(f"Only {fit.title} sets aside {counted(removed, 'period')} after each exit.")
+        texts.append(f"Only {fit.title} excludes {counted(removed, 'period')} after each exit.")
     return [Note(text) for text in texts]
 
 

@@ -60,8 +60,8 @@ def fit(design: Design, options: DidOptions) -> DidFit:
     if kept < switchers:
         text = (
             f"The window from event time {first} to {last} keeps {kept:,} of the "
-            f"{counted(switchers, 'unit')} with an onset: those observed throughout it, beside a "
-            "clean control."
+            f"{counted(switchers, 'unit')} with an onset: those observed throughout it, together "
+            "with a clean control."
         )
         notes.append(Note(text))
     settings = {

@@ -298,10 +298,12 @@ class Estimator(ABC):
             return self.fit(problem, stopping, None, start)
         except Unidentified as reason:
             if self.cohort_specific:
-                raise PanelError(f"The untreated data cannot carry this model: {reason}.") from None
+                raise PanelError(
+                    f"The untreated data cannot identify this model: {reason}."
+                ) from None
             unpenalised = self.hyperparameters.get("ridge") == 0
             cure = 'Lower r, raise min_t0, or leave ridge="auto".' if unpenalised else "Lower r."
-            text = f"The untreated data cannot carry this rank: {reason}. {cure}"
+            text = f"The untreated data cannot identify a model of this rank: {reason}. {cure}"
             raise PanelError(text) from None
 
     def try_fit(

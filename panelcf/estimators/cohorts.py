@@ -41,9 +41,7 @@ class DonorWeighting(Estimator):
         if not (donors := _donor_pool(problem)).any():
             return "compares the treated with never-treated units, and there is none"
         if Resample(replace(problem, donors=donors)).additive.null_direction.any():
-            return (
-                "takes its slopes from the never-treated units, and they do not determine them all"
-            )
+            return "estimates its slopes on the never-treated units, which do not identify them all"
         return ""
 
 

@@ -70,8 +70,8 @@ class InteractiveEffects(FactorModel):
             )
             kind = "unit" if problem.donors is None else "never-treated unit"
             raise PanelError(
-                f"The data cannot carry a rank of r={ranks[-1]}: there are "
-                f"{counted(n, kind)} and {counted(t, 'period')}, and no treated unit has more than "
+                f"The data cannot identify a rank of r={ranks[-1]}: there are {counted(n, kind)} "
+                f"and {counted(t, 'period')}, and no treated unit has more than "
                 f"{counted(history, 'untreated period')}. {cure}"
             )
         _check_memory(sample, ranks[-1])
@@ -106,7 +106,7 @@ class InteractiveEffects(FactorModel):
             path.smallest_acceptable() if penalty is None else path.under(np.array([penalty]))
         )
         if found is None:
-            raise Unidentified("least squares leaves some imputed values arbitrary")
+            raise Unidentified("least squares does not determine some of the imputed values")
         return found
 
     def fit_among(

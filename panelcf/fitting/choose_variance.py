@@ -39,9 +39,9 @@ def check_variance(source: ModelData, kind: type[Variance], method: str) -> None
             "that nests units."
         ) * (not METHODS[method].estimator.has_influence_function)
         raise PanelError(
-            f'{source.not_nested_reason}. Only vartype="analytic" takes two-way clusters '
-            'and those that units move between; "bjs" takes the latter. Resampling takes whole '
-            "units." + cure
+            f'{source.not_nested_reason}. Only vartype="analytic" allows both two-way clusters and '
+            'clusters that units move between; "bjs" allows the latter. The other methods resample '
+            "whole units." + cure
         )
     with _with_alternatives(source.panel):
         kind.check_panel(source.panel)
@@ -69,12 +69,16 @@ def fit_with_variance(
             preferred.kind.check_panel(sample.panel)
             made = fit(sample, preferred)
         except ParametricUnavailable as refusal:
-            notes.append(Note(f"{few}, placebos would serve better, but {refusal.reason}."))
+            notes.append(
+                Note(
+                    f"{few}, placebo standard errors would be more reliable, but {refusal.reason}."
+                )
+            )
         else:
             text = (
                 f"{few}, the standard errors come from placebos on {made.variance.n_donors:,} "
                 f"never-treated units{' nearest in size' * sample.rules.log_link}, whose errors "
-                "are taken to be like the treated's."
+                "are assumed to be distributed like those of the treated."
             )
             return made, [] if sample.constant_controls else [Note(text)]
     elif variance.kind.from_clusters:
@@ -110,8 +114,8 @@ def _with_alternatives(panel: Panel) -> Iterator[None]:
         other = 'use vartype="bootstrap".'
         if len(np.unique(panel.cluster[(panel.observed & panel.treated).any(axis=1)])) < 2:
             other = (
-                "fit with se=False and use res.permutation_test(), as one treated cluster leaves "
-                "the bootstrap no standard error."
+                "fit with se=False and use res.permutation_test(), as the bootstrap gives no "
+                "standard error with one treated cluster."
             )
         cure = f"{refusal.cure} Or {other}" if refusal.cure else other[0].upper() + other[1:]
         raise ParametricUnavailable(refusal.reason, cure) from None
@@ -157,8 +161,8 @@ def _keep_groups_whole(sample: Sample, strata: Ints, fixed: bool) -> tuple[Sampl
     if fixed:
         text = (
             f'The effects after "|" leave {counted(len(small), "group")} with too few untreated '
-            "clusters to show their noise, so the standard errors are too small. Cluster by those "
-            "groups."
+            "clusters to estimate their error variance, so the standard errors are too small. "
+            "Cluster by those groups."
         )
         return sample, [Note(text, InferenceWarning)]
     merged = np.where(np.isin(group, small), shape[1] + group, np.arange(shape[1]))[

@@ -24,7 +24,7 @@ _MANY_LOST, _FAR_SHORT = 0.1, 1.15
 def _limits(variance: VarianceOptions) -> tuple[int, str]:
     """Return the fewest clusters that the intervals need, and what they are with fewer."""
     if variance.use_t and variance.ci_method == "normal":
-        return FEW_FOR_T, "wide and only rough"
+        return FEW_FOR_T, "wide and only approximate"
     return FEW_FOR_NORMAL, "likely to be too narrow"
 
 
@@ -50,8 +50,8 @@ def few_clusters_text(
     if count < least:
         return f"With only {count:.0f} {side} clusters for {what}, its interval is {quality}."
     return (
-        f"In effect {what} rests on only {clusters.effective[0]:.1f} {side} clusters, as a few "
-        f"carry most of the weight, so its interval is {quality}."
+        f"The effective number of {side} clusters for {what} is only {clusters.effective[0]:.1f}, "
+        f"because a few have most of the weight, so its interval is {quality}."
     )
 
 
@@ -62,8 +62,8 @@ def few_clusters_notes(
     few = too_few_clusters(variance, estimates) & np.isfinite(estimates.distribution.se)
     if count := np.count_nonzero(few):
         yield Note(
-            f"Too few treated or untreated clusters stand behind {count:,} of these "
-            f"{len(few):,} estimates, whose intervals are {_limits(variance)[1]}.",
+            f"There are too few treated or untreated clusters for {count:,} of these {len(few):,} "
+            f"estimates, so their intervals are {_limits(variance)[1]}.",
             InferenceWarning if warn else None,
         )
 
@@ -110,17 +110,18 @@ def _permutation_test(fit: Fit) -> str:
 def why_noiseless(fit: Fit) -> str:
     """Say why an estimate shows no sampling variation, and what to do."""
     if not fit.sample.constant_controls:
-        return "nothing varies between clusters or draws. Check that the outcome has noise."
+        return "nothing varies between clusters or replications. Check that the outcome has noise."
     cause = (
         "the outcomes of the never-treated units do not vary beyond what the fixed effects and "
-        "covariates explain, so they cannot show how noisy the treated are."
+        "covariates explain, so they cannot be used to estimate the error variance of the treated "
+        "units."
     )
     treated = (
         fit.clustering.codes.ndim == 1
         and len(set(fit.clustering.codes[fit.sample.treated.any(axis=1)])) > 1
     )
     if treated and fit.variance.relies_on_controls:
-        return f'{cause} vartype="bootstrap" takes the noise from the treated units instead.'
+        return f'{cause} vartype="bootstrap" estimates it from the treated units instead.'
     return f"{cause} Choose controls whose outcomes vary, or use {_exact_test(fit)}."
 
 
@@ -152,7 +153,7 @@ def cluster_notes(fit: Fit, estimate: Estimates, what: str) -> Iterator[Note]:
             continue
         if count == 1 and side == "untreated" and fit.clustering.codes.ndim > 1:
             yield Note(
-                f"In each period the untreated rows are all in one cluster, which leaves {what} no "
+                f"In each period the untreated rows are all in one cluster, so {what} has no "
                 "standard error. Cluster by groups of units, or by those and time.",
                 InferenceWarning,
             )
@@ -180,7 +181,7 @@ def two_way_notes(fit: Fit, estimates: Estimates, what: str) -> Iterator[Note]:
             f"The two-way standard error of {what} is well below a one-way one, and so too small."
         )
         if fit.options.variance.use_t:
-            yield Note(f"{text} Intervals and p-values follow the larger.")
+            yield Note(f"{text} Intervals and p-values use the larger one.")
         else:
             yield Note(
                 f"{text} Leave use_t at its default, which allows for that.", InferenceWarning
@@ -199,7 +200,7 @@ def lost_draw_notes(fit: Fit, estimates: Estimates, what: str) -> Iterator[Note]
         what = f"{np.count_nonzero(lost):,} of {what}"
     most = f"Up to {lost.max():,}" if np.count_nonzero(lost) > 1 else f"{lost.max():,}"
     yield Note(
-        f"{most} of {total:,} draws could not estimate {what} and were left out.",
+        f"{most} of {total:,} replications could not estimate {what} and were left out.",
         InferenceWarning if many.any() else None,
     )
 
@@ -220,11 +221,16 @@ def slope_notes(fit: Fit, slopes: Estimates, names: Sequence[str]) -> Iterator[N
     few = (slopes.clusters.effective < least / 2) & fit.variance.from_clusters
     few, none = few & ~slopes.noiseless, np.isnan(slopes.distribution.se)
     for which, text in (
-        (few & none, "about one cluster, and so have no standard error"),
-        (few & ~none, f"under {least // 2} clusters, so their intervals are {quality}"),
+        (few & none, "about one effective cluster, and so have no standard error"),
+        (
+            few & ~none,
+            f"fewer than {least // 2} effective clusters, so their intervals are {quality}",
+        ),
     ):
         if which.any():
-            yield Note(f"The slopes of {listed(np.array(names)[which], 8)} rest on {text}.")
+            yield Note(
+                f"The slopes of {listed(np.array(names)[which], 8)} are estimated from {text}."
+            )
     what = "the slopes" if names[1:] else "the slope"
     yield from zero_variance_notes(fit, slopes, what, warn=False)
     yield from two_way_notes(fit, slopes, what)
@@ -237,12 +243,13 @@ def inference_notes(fit: Fit, estimate: Estimates, what: str = "the ATT") -> Ite
     yield from cluster_notes(fit, estimate, what)
     if fit.variance.random and draws.total < FEW_DRAWS:
         yield Note(
-            f"{draws.total} draws give only a rough standard error. Raise nboots to report it."
+            f"{draws.total} replications give only a rough standard error. Raise nboots before you "
+            "report it."
         )
     if variance.enabled and fit.shrinkage and not estimate.noiseless[0]:
         yield Note(
-            f"{fit.shrinkage} shrinks the factors, and so leaves some of their confounding in "
-            f"{what}. The interval does not allow for that bias."
+            f"{fit.shrinkage} shrinks the factors, so some of their confounding remains in {what}. "
+            "The interval does not allow for that bias."
         )
     if variance.enabled and not fit.variance.refits and fit.solution.rank:
         flat = (
@@ -251,19 +258,20 @@ def inference_notes(fit: Fit, estimate: Estimates, what: str = "the ATT") -> Ite
         )
         if flat or fit.solution.penalty_index:
             yield Note(
-                "The fit is poorly pinned down, and a derivative at one minimum cannot see its "
-                f"rivals, so the analytic standard error of {what} is "
+                "The model is weakly identified, and the delta method ignores other local minima, "
+                f"so the analytic standard error of {what} is "
                 f"{'missing' if flat else 'likely to be too small'}. Use the bootstrap"
                 f"{', with clusters that nest units' * bool(len(fit.panel.cell_clusters))}.",
                 InferenceWarning,
             )
     if draws.penalised:
         yield Note(
-            f"{draws.penalised:,} of {draws.total:,} draws for {what} needed a ridge penalty."
+            f"{draws.penalised:,} of {draws.total:,} replications for {what} needed a ridge "
+            "penalty."
         )
     if draws.unconverged:
         yield Note(
-            f"{draws.unconverged:,} of {draws.total:,} draws for {what} did not converge, so the "
-            "standard errors are unreliable. Raise max_iter, or simplify the model.",
+            f"{draws.unconverged:,} of {draws.total:,} replications for {what} did not converge, "
+            "so the standard errors are unreliable. Raise max_iter, or simplify the model.",
             ConvergenceWarning,
         )

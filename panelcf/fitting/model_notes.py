@@ -36,7 +36,7 @@ def solution_notes(fit: Fit, what: str = "The fit") -> Iterator[Note]:
             ConvergenceWarning,
         )
     if estimator.cohort_specific and solution.penalty_index:
-        yield Note(f"{what} needed a ridge penalty to pin down its IFEct part.")
+        yield Note(f"{what} needed a ridge penalty to identify its IFEct component.")
     if estimator.cohort_specific or not (
         factor_model or fit.problem.structure.absorbed is not None
     ):
@@ -47,27 +47,27 @@ def solution_notes(fit: Fit, what: str = "The fit") -> Iterator[Note]:
     by_unit /= np.maximum(imputed.sum(axis=1), 1)
     worst = listed(fit.panel.units[np.argsort(-by_unit)[: min(3, np.count_nonzero(by_unit))]])
     if solution.penalty_index:
-        besides = ", besides what trends bring" * fit.problem.structure.trends
+        besides = ", plus the leverage due to trends" * fit.problem.structure.trends
         yield Note(
-            f"{what} has no stable least-squares solution with r={solution.rank}: its "
-            f"imputed values are not pinned down. A ridge penalty of "
-            f"{fit.ridge:.3g} brings their mean leverage to {mean:.3g} "
-            f"(limit {LEVERAGE_LIMIT:g}{besides}), and the estimates depend on it. "
-            "The worst units are "
-            f'{worst}. Consider a lower r or method="mc".',
+            f"{what} has no stable least-squares solution with r={solution.rank}: its imputed "
+            f"values are weakly identified. A ridge penalty of {fit.ridge:.3g} brings their mean "
+            f"leverage to {mean:.3g} (limit {LEVERAGE_LIMIT:g}{besides}), and the estimates "
+            f"depend on it. The units with the highest leverage are {worst}. Consider a lower r "
+            'or method="mc".',
             IdentificationWarning,
         )
     elif mean > LEVERAGE_LIMIT:
         cure = 'ridge="auto" or a lower r' if by_choice else "simpler trends or a higher min_t0"
         yield Note(
             f"{what} extrapolates far: the mean leverage of its imputed values is {mean:.3g}, "
-            f"above {LEVERAGE_LIMIT:g}. The worst units are {worst}. Consider {cure}.",
+            f"above {LEVERAGE_LIMIT:g}. The units with the highest leverage are {worst}. Consider "
+            f"{cure}.",
             IdentificationWarning if by_choice else None,
         )
     elif by_unit.max() > _UNIT_LEVERAGE:
         yield Note(
             f"{what} extrapolates far for a few units, whose mean leverage reaches "
-            f"{by_unit.max():.3g}. The worst are {worst}."
+            f"{by_unit.max():.3g}. It is highest for {worst}."
         )
 
 
@@ -95,13 +95,14 @@ def _synthetic_control_notes(fit: Fit) -> Iterator[Note]:
     if not weights.unique:
         matched = "outcomes before treatment" if fit.panel.predictors is None else "predictors"
         yield Note(
-            f"The donor weights are not unique: others match the {matched} as well. These have "
-            "the least sum of squares, and other software may take others."
+            f"The donor weights are not unique: other weights match the {matched} equally well. "
+            "The reported ones have the smallest sum of squares, and other software may choose "
+            "differently."
         )
     if len(fit.beta):
         yield Note(
-            "The formula's covariates are not matched: the outcome is taken net of them, with "
-            'slopes from the donors. To match on them, give method="sc" and predictors.'
+            "The formula's covariates are not matched: the outcome is adjusted for them, with "
+            'slopes estimated on the donor pool. To match on them, give method="sc" and predictors.'
         )
     poor, outside = _poor_fits(fit, weights)
     if outside.any():
@@ -109,8 +110,7 @@ def _synthetic_control_notes(fit: Fit) -> Iterator[Note]:
         whose = "outcome" if outside.sum() == 1 else "cohort's mean outcome"
         yield Note(
             f"The fit before treatment is poor for {listed(fit.panel.units[outside])}, whose "
-            f"{whose} lies outside the donors' range, and the gap carries into the ATT. Use "
-            f"{others}.",
+            f"{whose} lies outside the donors' range, and this gap biases the ATT. Use {others}.",
             IdentificationWarning,
         )
     elif fit.panel.predictors is not None and poor.any():
@@ -151,11 +151,11 @@ def _extrapolation_warning(fit: Fit) -> str:
         return ""
     cures = ["a lower r", *['method="ife"'] * (fit.problem.donors is not None)]
     if candidates.settings != Hyperparameters() or candidates.cv.method != BACKTEST:
-        cures.append("the default cross-validation, which passes over such models")
+        cures.append("the default cross-validation, which excludes such models")
     return (
         f"The model extrapolates badly: its imputed average has {reach.ratio:,.0f} times the "
         f"variance of FEct's (limit {EXTRAPOLATION_LIMIT:g}), so the ATT may be far off. The "
-        f"largest parts come from {_largest('unit', panel.units, reach.by_unit)}, and from "
+        f"largest contributions come from {_largest('unit', panel.units, reach.by_unit)}, and from "
         f"{_largest('period', panel.periods, reach.by_period)}. Try {', or '.join(cures)}, and "
         "compare the fits with backtest()."
     )

@@ -89,8 +89,8 @@ def _check_design(source: ModelData, options: Options) -> None:
         raise PanelError('With force="none" the model keeps a constant. Remove "- 1" or "0 +".')
     if not rules.min_t0 and needs_history(panel, rules.force):
         raise PanelError(
-            "min_t0 must be at least 1 in a model with unit effects or unit trends, which take an "
-            'untreated period to estimate. With force="time" and groups after "|" it may be 0.'
+            "min_t0 must be at least 1 in a model with unit effects or unit trends, which need an "
+            'untreated period to be estimated. With force="time" and groups after "|" it may be 0.'
         )
     if rules.log_link:
         rows, negative = panel.observations(panel.observed), np.zeros(len(source.table.frame), bool)
@@ -132,11 +132,11 @@ def check_memory(sample: Sample, options: Options) -> None:
         size += 2000 + 8 * t * rank
     cure = "Lower it, or pass se=False."
     if draws > _ENOUGH_DRAWS:
-        cure = "A few thousand draws are enough."
+        cure = "A few thousand replications are enough."
     require(draws * size, f"nboots={draws:,}", cure)
 
     left_out = variance.kind.n_leave_one_out(panel, variance)
-    cure = 'Lower nboots, or use method="sdid" or "ife", whose draws are small.'
+    cure = 'Lower nboots, or use method="sdid" or "ife", whose replications need little memory.'
     if left_out:
         cure = 'Use vartype="bootstrap" without ci_method="bca".'
     for one in [METHODS[name] for name in method.members] or [method]:
@@ -144,6 +144,6 @@ def check_memory(sample: Sample, options: Options) -> None:
             require(
                 8 * (t + 1) * treated * (variance.kind.share_of_units * draws + left_out),
                 f"Keeping {one.title}'s fit to {counted(treated, 'treated unit')} in "
-                f"{draws + left_out:,} draws",
+                f"{draws + left_out:,} replications",
                 cure,
             )

@@ -268,7 +268,7 @@ def check_variation(panel: Panel, fitted: Bools, unit_effects: bool) -> None:
     if unit_effects and not (treated.any(axis=1) & (panel.observed & ~treated).any(axis=1)).any():
         if cross_section_advice(panel):
             raise PanelError(
-                f"There is nothing to fit a unit's effect to. {cross_section_advice(panel)}"
+                f"The unit fixed effects cannot be estimated. {cross_section_advice(panel)}"
             )
         middle = panel.periods[len(panel.periods) // 2]
         period = plain(middle) if pd.api.types.is_number(middle) else f"'{plain(middle)}'"

@@ -267,8 +267,9 @@ def _later_date_notes(scope: FactorEvaluator, term: Term, layout: PanelLayout) -
         if dates & periods and (outside := dates - periods - {"0"}):
             yield Note(
                 f'"{source}" has dates that are not periods of the data, such as '
-                f"{listed(sorted(outside, reverse=True))}. anticipation cannot see an onset after "
-                "the last period, so add the rows up to it, with the treatment and no outcome.",
+                f"{listed(sorted(outside, reverse=True))}. anticipation cannot detect an onset "
+                "after the last period, so add the rows up to it, with the treatment and no "
+                "outcome.",
                 PanelWarning,
             )
 
@@ -339,7 +340,7 @@ def undated_switch_notes(known: Ints, layout: PanelLayout) -> Iterator[Note]:
         what = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
         yield Note(
             f"Gaps in the data hide the date of {what} (in {listed(units[hidden.any(axis=1)])}). "
-            "Event time puts each at the first row that shows it, which may be too late. If you "
-            "know the dates, add the absent rows with their treatment and no outcome.",
+            "Each is dated at the first row that shows it, which may be too late. If you know the "
+            "dates, add the absent rows with their treatment and no outcome.",
             PanelWarning,
         )

@@ -122,12 +122,15 @@ class BJSVariance(AnalyticVariance):
         if (lost := self._lost_to_cohorts(att(self.model.sample))[0]) > _MUCH_LOST:
             text = (
                 f'With cohorts this small, vartype="bjs" misses about {lost:.0%} of the treated '
-                "clusters' noise, as it takes out each cohort's mean."
+                "clusters' variance, because it subtracts each cohort's mean."
             )
             if self.model.options.use_t:
-                yield Note(f"{text} The intervals allow for that, and the standard errors do not.")
+                yield Note(f"{text} The intervals allow for that, but the standard errors do not.")
             else:
-                yield Note(f'{text} Except to replicate a table, use "analytic".', InferenceWarning)
+                yield Note(
+                    f'{text} Unless you are replicating published results, use "analytic".',
+                    InferenceWarning,
+                )
 
     @cached_property
     def _cohorts(self) -> Ints:

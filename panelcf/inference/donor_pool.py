@@ -46,12 +46,14 @@ def check_exchangeable(panel: Panel) -> None:
         )
     if panel.respondents is not None:
         raise ParametricUnavailable(
-            "placebos swap errors between units, which in a cross-section rest on different rows",
+            "it treats the units' errors as exchangeable, and in repeated cross-sections they are "
+            "means of different numbers of rows",
             "If the units are about equally large, fit their means.",
         )
     if panel.fit_weight is not None:
         raise ParametricUnavailable(
-            "placebos swap errors between units, which weights in the fit say are not alike",
+            "it treats the units' errors as exchangeable, and weights in the fit imply unequal "
+            "variances",
             "Use agg_weights alone.",
         )
 
@@ -90,7 +92,8 @@ def error_pool(
     patterns, pattern = np.unique(problem.weight[~never_treated], axis=0, return_inverse=True)
     if patterns.size * len(donors) > _LARGEST_POOL:
         raise ParametricUnavailable(
-            f"it is for few treated units, and these have {len(patterns):,} different histories"
+            f"it is for few treated units, and these have {len(patterns):,} different patterns of "
+            "untreated periods"
         )
     found = parallel_map(partial(errors_of, patterns), donors.tolist(), execution, "Placebo units")
     errors, seen = np.stack(found, axis=1), problem.weight[donors] > 0

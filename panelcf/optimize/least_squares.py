@@ -119,7 +119,9 @@ class TwoWayEffects:
             system.flat[:: len(system) + 1] += total
             self._factor, failed = lapack.dpotrf(system)
             if failed:
-                raise np.linalg.LinAlgError("The effects' equations are not positive definite")
+                raise np.linalg.LinAlgError(
+                    "The normal equations of the fixed effects are not positive definite"
+                )
 
     def solve(self, rhs: Floats) -> tuple[Floats, Floats]:
         """Return ``a`` (N) and ``b`` (T); ``rhs = weight * z`` gives the fit to ``z``."""

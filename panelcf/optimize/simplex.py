@@ -26,7 +26,7 @@ def simplex_weights(gaps: Floats, ridge: float, copies: Floats) -> Floats:
         return weights
     require(
         24 * k * (k + min(m, k)),
-        f"Weighting {k:,} controls that vary so little beside the treated",
+        f"Weighting {k:,} controls that vary so little relative to the treated",
         'Look for extreme outcomes, or use method="fe".',
     )
     rows = gaps if m <= k else np.linalg.qr(gaps, "r")

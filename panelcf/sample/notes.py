@@ -89,7 +89,7 @@ def input_notes(source: ModelData) -> Iterator[Note]:
     if source.from_outcome:
         yield Note(
             f"The right side has terms built from the outcome: {listed(source.from_outcome)}. "
-            "Where they use treated outcomes, as a lag does, the counterfactual takes in part of "
+            "Where they use treated outcomes, as a lag does, the counterfactual absorbs part of "
             "the effect, and the estimate is no longer the ATT.",
             IdentificationWarning,
         )
@@ -114,17 +114,17 @@ def _separation_notes(sample: Sample) -> Iterator[Note]:
     text = f"The untreated outcomes are all zero in {' and '.join(causes)}. " * bool(causes)
     if names := [panel.names.covariates[j] for j in sample.separating]:
         text += (
-            f"Apart from zeros that the model fits exactly, nothing is left to give a finite slope "
-            f"to {listed(names, 20)}, which the table leaves out. "
+            "Once the zeros that the model fits exactly are removed, there is no finite slope for "
+            f"{listed(names, 20)}, which the table leaves out. "
         )
     elif not explained.all():
         text += 'Covariates or terms after "|" fit some untreated zeros exactly. '
     text += f"This separation gives {counted(len(rows), 'row')} an imputed value of zero"
     if treated := np.count_nonzero(rows.on(panel.treated)):
         text += (
-            f", {treated:,} of them treated. Those stay in every average: each one's effect is its "
-            "whole outcome, which adds to a proportional effect's observed total, but not to its "
-            "imputed one"
+            f", {treated:,} of them treated. The treated rows stay in every average, each with an "
+            "effect equal to its outcome. In a proportional effect they add to the observed total, "
+            "but not to the imputed total"
         )
     else:
         text += ". None is treated, so they do not affect the ATT"
@@ -143,9 +143,10 @@ def _nearly_absorbed_notes(sample: Sample) -> Iterator[Note]:
     left = np.minimum(within / np.maximum(spread, within), np.abs(triangle.diagonal()) / within)
     if names := [panel.names.covariates[j] for j in sample.covariates[left < _ROUNDING_SHARE]]:
         yield Note(
-            f"The fixed effects and the other covariates leave under a millionth of the variation "
-            f"in {listed(names, 20)}. If what is left is rounding error, the slope means nothing: "
-            "remove the covariate. For powers of a date, poly() keeps more digits.",
+            "The fixed effects and the other covariates leave less than a millionth of the "
+            f"variation in {listed(names, 20)}. If what is left is rounding error, the slope is "
+            "meaningless: remove the covariate. For powers of a date, poly() is numerically more "
+            "accurate.",
             IdentificationWarning,
         )
 

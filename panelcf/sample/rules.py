@@ -232,7 +232,7 @@ def select_sample(
     if rules.donors_only and not fitted[donors].any():
         raise PanelError(
             "This method compares the treated with never-treated units, and there is none. Use "
-            'method="ife" or "trop", which also learn from untreated periods of treated units.'
+            'method="ife" or "trop", which also use the untreated periods of treated units.'
         )
 
     def drop(cells: Bools, why: DropReason) -> bool:
@@ -398,7 +398,7 @@ def _advice(why: DropReason, panel: Panel, rules: SampleRules, wanted: Bools, fi
         if rules.min_t0 == 1 and not needs_history(panel, rules.force):
             cure = cross_section_advice(panel) or "Without unit effects, FEct can take min_t0=0."
         if rules.anticipation:
-            cure += f" Those that anticipation={rules.anticipation} sets aside do not count."
+            cure += f" Periods excluded by anticipation={rules.anticipation} do not count."
         return (
             f"their units have fewer than {counted(rules.min_t0, 'untreated observation')}. {cure}"
         )

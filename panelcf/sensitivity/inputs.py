@@ -161,8 +161,8 @@ def _check_finite(values: Floats, matrix: Floats, times: Ints) -> None:
     ):
         if not good.all():
             raise PanelError(
-                f"The {what} of period {times[~good][0]} is missing or infinite. Keep to a run of "
-                "periods that all have estimates and standard errors."
+                f"The {what} of period {times[~good][0]} is missing or infinite. Use only "
+                "consecutive periods that all have estimates and standard errors."
             )
 
 
@@ -186,13 +186,13 @@ def _check_consecutive(times: Ints, reference: int | None) -> None:
         raise PanelError(f"There is no treated period among the estimates. {_CONVENTION}")
     if np.count_nonzero(known <= 0) < 2:
         raise PanelError(
-            "Too few pre-treatment periods: both restrictions learn from the steps between them, "
-            "so they need two placebo periods, or one and a reference period; "
-            f"got {np.count_nonzero(times <= 0)}. Estimate more of them. {_CONVENTION}"
+            "Too few pre-treatment periods: both restrictions use the changes between them, so "
+            "they need two placebo periods, or one and a reference period; got "
+            f"{np.count_nonzero(times <= 0)}. Estimate more of them. {_CONVENTION}"
         )
     gaps = known[:-1][np.diff(known) > 1] + 1
     if len(gaps):
-        advice = "Keep to a run of consecutive periods."
+        advice = "Use only consecutive periods."
         if reference is None and gaps[0] == 0:
             advice = "If the estimates are measured against it, pass reference=0."
         elif reference is None and gaps[0] == -1:
@@ -227,11 +227,12 @@ def _checked_cholesky(matrix: Floats, times: Ints) -> Floats:
     if smallest < -_SYMMETRY_TOL:
         raise PanelError(
             "cov is not positive definite, so some combination of the estimates has a negative "
-            "variance. Compute all its entries from the same draws or the same regression."
+            "variance. Compute all its entries from the same replications or the same regression."
         )
     if smallest < _SINGULAR_TOL:
         raise PanelError(
             f"cov is singular: the {len(times)} estimates do not vary independently. This happens "
-            "with too few clusters or draws for so many periods. Use fewer periods or more draws."
+            "with too few clusters or replications for so many periods. Use fewer periods or more "
+            "replications."
         )
     return np.asarray(se[:, None] * np.linalg.cholesky(correlation))

@@ -48,15 +48,20 @@ LABELS = {
     "relative": RestrictionLabels(
         title="relative magnitudes",
         method="Conditional least-favourable hybrid",
-        meaning="Each later step in the violation is at most the bound times the largest step "
-        "before treatment. At 0 it keeps its period-0 value.",
+        meaning=(
+            "After treatment, each period-to-period change in the violation is at most the bound "
+            "times the largest such change before treatment. At a bound of 0 the violation keeps "
+            "its period-0 value."
+        ),
         axis="Bound on later steps, relative to the largest earlier one",
     ),
     "smooth": RestrictionLabels(
         title="smoothness",
         method="Fixed-length intervals",
-        meaning="The violation's slope changes by at most the bound per period. At 0 it follows a "
-        "straight line.",
+        meaning=(
+            "The violation's slope changes by at most the bound per period. At a bound of 0 the "
+            "violation is linear."
+        ),
         axis="Bound on the change in slope per period",
     ),
 }

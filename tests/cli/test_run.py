@@ -81,7 +81,7 @@ def test_version_and_help(run):
     assert run("--version") == (0, f"panelcf {panelcf.__version__}\n", "")
     status, out, _ = run("--help")
     assert status == 0
-    assert "bootstrap draws (default: 1000)" in " ".join(out.split())
+    assert "bootstrap replications (default: 1000)" in " ".join(out.split())
 
 
 def test_every_option_has_a_flag():

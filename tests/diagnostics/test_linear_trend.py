@@ -97,7 +97,7 @@ def test_a_model_that_fits_part_of_a_trend_claims_no_bias():
     res = quietly(fit, with_trend(DATA, 0.5), method="ife", r=1, vartype="analytic")
     test = res.pretrend_test(loo=False)
     assert "would bias" not in " ".join(str(test).split())
-    with pytest.warns(InferenceWarning, match="fits part of any trend"):
+    with pytest.warns(InferenceWarning, match="absorbs part of any trend"):
         test.power()
 
 
@@ -108,7 +108,7 @@ def test_few_controls_for_the_trend_give_few_degrees_of_freedom():
 
     three = test(3)
     assert three.slope_pvalue > 2 * stats.t.sf(abs(three.slope / three.slope_se), 3)
-    assert "too few clusters show how slopes vary" in " ".join(str(test(1)).split())
+    assert "too few clusters to estimate its variance" in " ".join(str(test(1)).split())
 
 
 def test_the_power_agrees_with_a_simulation():

@@ -114,7 +114,7 @@ def test_designs_that_conformal_inference_does_not_cover(data, message):
     ("formula", "options"), [("y ~ d | unit[time]", {}), ("y ~ d", {"method": "ife", "r": 1})]
 )
 def test_time_is_not_permuted_where_periods_differ_in_leverage(formula, options):
-    with pytest.raises(PanelError, match="not interchangeable"):
+    with pytest.raises(PanelError, match="not exchangeable"):
         fit(one_treated(), formula, **options).permutation_test(9, across="time")
 
 

@@ -59,7 +59,7 @@ def test_draws_that_lose_a_late_period_do_not_widen_the_interval():
         quietly(fit(data, "y ~ d", vartype=kind).sensitivity, "smooth", 0, 2, (1, 8))
         for kind in ("bootstrap", "jackknife")
     )
-    assert "draws could not estimate" in drawn.notes[-1]
+    assert "replications could not estimate" in drawn.notes[-1]
     assert drawn.ci_high - drawn.ci_low < 1.5 * (left_out.ci_high - left_out.ci_low)
 
 

@@ -110,7 +110,7 @@ def test_only_the_band_depends_on_the_draws_and_the_seed():
 @pytest.mark.parametrize("estimator", ["cs", "sa", "stacked", "dcdh", "twfe"])
 def test_one_treated_unit_has_no_standard_error(estimator):
     data = panel().query("unit == 0 or unit % 5 > 2")
-    with pytest.warns(panelcf.InferenceWarning, match="placebo errors"):
+    with pytest.warns(panelcf.InferenceWarning, match="placebo standard errors"):
         res = panelcf.did("y ~ d", data, INDEX, estimator)
     assert np.isfinite(res.att)
     assert res.bse.isna().all()

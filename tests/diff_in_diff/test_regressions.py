@@ -63,7 +63,7 @@ def test_two_way_fixed_effects(formula, never, anticipation):
     times = np.setdiff1d(event.dropna(), -anticipation).astype(int)[0 if never else 1 :]
     slopes, cov = least_squares(data, event.to_numpy()[:, None] == times, formula)
     assert_study(res.dynamic(), dict(zip(times, slopes, strict=True)), np.sqrt(np.diag(cov)))
-    assert any("also takes event time -5 as zero" in note for note in res.notes) != never
+    assert any("normalises event time -5 to zero" in note for note in res.notes) != never
 
 
 def test_two_way_fixed_effects_with_reversals():

@@ -157,7 +157,7 @@ def test_cross_sections_are_compared_by_their_cell_means():
     for key, one in table.results.items():
         assert one.att == pytest.approx(did(cells, key, weights="w").att)
     assert table.results["cs"].nobs == len(data)
-    assert "each cell's means" in words(table)
+    assert "means of each unit and period" in words(table)
 
 
 def test_the_treated_observations_of_cross_sections_are_counted_alike():

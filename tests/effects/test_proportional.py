@@ -65,7 +65,7 @@ def test_one_large_unit_leaves_few_degrees_of_freedom(res, data):
         fit, data.eval("y = y * (1 + 999 * (unit == 0))"), vartype="analytic", **POISSON
     )
     assert large.effects().df_inference.item() < 2 < 10 < res.effects().df_inference.item()
-    assert "a few carry most of the weight" in " ".join(large.notes)
+    assert "a few have most of the weight" in " ".join(large.notes)
 
 
 def test_placebo_errors_come_from_units_of_like_size():

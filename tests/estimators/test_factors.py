@@ -130,7 +130,7 @@ def late_factor():
 
 
 def test_an_undetermined_fit_is_penalised_with_a_warning():
-    with pytest.warns(IdentificationWarning, match='worst units are .* lower r or method="mc"'):
+    with pytest.warns(IdentificationWarning, match='leverage are .* lower r or method="mc"'):
         res = fit(late_factor(), method="ife", r=1)
     assert res.converged
     assert res.ridge > 0
@@ -173,5 +173,5 @@ def test_an_exact_fit(model):
 
 @pytest.mark.parametrize("r", [13, (0, 40)])
 def test_a_rank_that_the_data_cannot_carry(r):
-    with pytest.raises(PanelError, match="cannot carry .* Use r=11 or less"):
+    with pytest.raises(PanelError, match="cannot identify .* Use r=11 or less"):
         fit(make_panel(), method="ife", r=r)

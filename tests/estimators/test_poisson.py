@@ -195,7 +195,7 @@ def test_covariates_that_separate_zeros(right, survey):
     rare = np.random.default_rng(1).random(len(data)) < 0.08
     data = data.assign(rare=1 * rare, a=data["x2"] + rare, b=data["x2"])
     data.loc[rare & (data["d"] == 0), "y"] = 0
-    with pytest.warns(IdentificationWarning, match=f'finite slope to "{right.split()[-1]}"'):
+    with pytest.warns(IdentificationWarning, match=f'finite slope for "{right.split()[-1]}"'):
         res = fit(data, f"y ~ d + x1 + {right}", cross_sections=survey, nboots=10)
     terms = TWO_WAY if right != "rare" else "x1 + C(unit) + C(time)"
     mean = glm(data[~rare], terms)[0].reindex(data.index, fill_value=0)

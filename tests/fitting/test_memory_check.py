@@ -38,10 +38,10 @@ def test_work_beyond_memory_is_refused_beforehand(monkeypatch, call, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"nboots": 3000}, "1,000 treated units in 3,000 draws would need.*Lower nboots"),
-        ({"nboots": 3000, "vartype": "parametric"}, "3,000 draws would need about 343 MiB"),
-        ({"vartype": "jackknife"}, '2,000 draws would need.*Use vartype="bootstrap"'),
-        ({"nboots": 100, "ci_method": "bca"}, "2,100 draws would need.*without ci_method"),
+        ({"nboots": 3000}, "1,000 treated units in 3,000 replications would need.*Lower nboots"),
+        ({"nboots": 3000, "vartype": "parametric"}, "3,000 replications would need about 343 MiB"),
+        ({"vartype": "jackknife"}, '2,000 replications would need.*Use vartype="bootstrap"'),
+        ({"nboots": 100, "ci_method": "bca"}, "2,100 replications would need.*without ci_method"),
     ],
 )
 def test_trops_draws_beyond_memory_are_refused(monkeypatch, method, options, message):
@@ -59,7 +59,7 @@ def test_the_size_foreseen_is_that_of_the_draws(monkeypatch):
             raise PanelError(what)
 
     monkeypatch.setattr(pipeline, "require", require)
-    with pytest.raises(PanelError, match="150 treated units in 10 draws"):
+    with pytest.raises(PanelError, match="150 treated units in 10 replications"):
         fit(data, method="trop", nboots=10)
     problem = analysis_of(fit(data)).fit.sample.standardized
     resamples, rough = BootstrapResamples(np.arange(300), 300, 10, 0), StoppingRule(max_iter=1)

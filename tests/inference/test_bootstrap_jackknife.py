@@ -148,7 +148,7 @@ def test_few_treated_clusters_warn_and_unusable_draws_are_counted():
     resamples = res._fit.variance.resamples
     lost = sum(not resamples.counts(draw)[:2].any() for draw in range(200))
     assert res.effects().draws["ATT"].isna().sum() == lost > 0
-    assert f"{lost} of 200 draws" in str(res.summary())
+    assert f"{lost} of 200 replications" in str(res.summary())
 
 
 @pytest.mark.parametrize("vartype", ["bootstrap", "jackknife", "analytic"])

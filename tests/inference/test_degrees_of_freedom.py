@@ -116,6 +116,6 @@ def test_draws_that_an_average_loses_are_counted():
     lowest = fit(data, "y ~ d").fittedvalues[data["d"] == 1].min()
     res = fit(data.assign(y=data["y"] - lowest + 0.05 + 9 * data["d"]), "y ~ d", nboots=200)
     for by in (None, "region"):
-        with pytest.warns(InferenceWarning, match="of 200 draws"):
+        with pytest.warns(InferenceWarning, match="of 200 replications"):
             effects = res.effects(by, scale="log")
-        assert f"{effects.draws.isna().sum().max()} of 200 draws" in str(effects)
+        assert f"{effects.draws.isna().sum().max()} of 200 replications" in str(effects)

@@ -69,7 +69,7 @@ def test_a_table_carries_the_warning():
 def test_the_advice_fits_the_design():
     with pytest.warns(InferenceWarning) as caught:
         fit(block(3, 6), vartype="analytic")
-    assert str(caught[0].message).endswith("rough. Use res.conformal_test().")
+    assert str(caught[0].message).endswith("approximate. Use res.conformal_test().")
 
 
 @pytest.mark.parametrize("vartype", VARTYPES)
@@ -77,8 +77,8 @@ def test_a_slope_from_one_cluster_has_no_standard_error(vartype):
     data = block(20, 20).eval("lone = x1 + (unit == 30) * w").eval("some = (unit > 36) * w")
     res = fit(data, "y ~ d + x2 + x1 + lone + some", vartype=vartype, use_t=False)
     assert res.bse.isna().tolist() == [False, False, True, True, False]
-    assert '"x1", "lone" rest on about one cluster' in res.notes[0]
-    assert '"some" rest on under 5 clusters' in " ".join(res.notes)
+    assert '"x1", "lone" are estimated from about one effective cluster' in res.notes[0]
+    assert '"some" are estimated from fewer than 5 effective clusters' in " ".join(res.notes)
 
 
 def test_the_pretrend_f_test_keeps_its_size_when_few_units_have_many_spells():
@@ -113,4 +113,4 @@ def test_too_few_draws_for_the_pretrend_test_are_named():
     with pytest.warns(InferenceWarning) as caught:
         fit(block(20, 20), nboots=5).pretrend_test(7)
     assert "Raise nboots to 70" in str(caught[0].message)
-    assert "The draws support a test of only 4" in str(caught[1].message)
+    assert "The replications support a test of only 4" in str(caught[1].message)

@@ -46,4 +46,4 @@ def test_it_serves_every_estimate_and_test():
 def test_a_fit_that_needed_a_penalty_is_sent_to_the_bootstrap():
     with pytest.warns(PanelWarning) as seen:
         fit(make_panel(60, factors=0, treated=48), method="ife", r=2, vartype="analytic")
-    assert "cannot see its rivals" in str(seen[-1].message)
+    assert "ignores other local minima" in str(seen[-1].message)

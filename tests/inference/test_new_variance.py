@@ -63,5 +63,5 @@ def test_it_serves_every_estimate_test_and_table():
 def test_it_is_refused_what_it_does_not_declare():
     with pytest.raises(panelcf.PanelError, match='ci_method="bca" needs'):
         fit(make_panel(), vartype="bayesian", ci_method="bca")
-    with pytest.raises(panelcf.PanelError, match="takes two-way clusters"):
+    with pytest.raises(panelcf.PanelError, match="both two-way clusters"):
         fit(make_panel(), vartype="bayesian", cluster=["unit", "time"])

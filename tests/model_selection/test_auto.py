@@ -69,7 +69,7 @@ def test_sdid_stays_out_if_the_controls_cannot_give_a_slope():
     data = wandering().eval("x2 = x2 * (unit < 20)")
     res = fit(data, **QUICK)
     assert res.params.notna().all()
-    assert "takes its slopes from the never-treated" in res.notes[0]
+    assert "estimates its slopes on the never-treated" in res.notes[0]
 
 
 def test_too_small_a_panel_gets_fect():

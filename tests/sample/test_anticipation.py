@@ -106,7 +106,7 @@ def test_a_later_onset_is_seen_beside_a_code_for_never_or_else_is_warned_of():
     assert res.n_periods == 13  # in the last, the only untreated units anticipate
     months = data.assign(time=pd.date_range("2019-12-01", periods=15, freq="MS")[data["time"]])
     months["start"] = pd.to_datetime(["2020-08-01", "2021-03-01", None])[data["unit"] % 3]
-    with pytest.warns(PanelWarning, match="cannot see an onset after the last period"):
+    with pytest.warns(PanelWarning, match="cannot detect an onset after the last period"):
         fit(months, "y ~ I(time >= start)", anticipation=1)
 
 
@@ -118,7 +118,7 @@ def test_the_tables_and_plots_show_them():
     assert "Anticipation" in [text.get_text() for text in res.plot().get_legend().get_texts()]
     with pytest.raises(PanelError, match="must end by -2"):
         res.pretrend_test((-3, 0))
-    with pytest.raises(PanelError, match="anticipation=13 sets aside"):
+    with pytest.raises(PanelError, match="excluded by anticipation=13"):
         fit(make_panel(), anticipation=13)
 
 

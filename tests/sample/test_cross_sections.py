@@ -255,7 +255,7 @@ def test_every_plot_and_the_report(tmp_path):
         ("y ~ d | time[x1]", {}, "as an interaction"),
         ("y ~ d + lag(x1)", {}, "does not follow those over time"),
         ("y ~ d", {"cluster": "sex", "vartype": "analytic"}, "cluster by the unit"),
-        ("y ~ d", {"vartype": "parametric"}, "in a cross-section"),
+        ("y ~ d", {"vartype": "parametric"}, "in repeated cross-sections"),
         ("y ~ d", {"cross_sections": "yes"}, "True or False"),
     ],
 )
