@@ -116,17 +116,34 @@ class NoBacktest(PanelError):
 
 
 class Backtest(Plottable):
-    """The errors of one or more fits on shared placebos. Made by `backtest`.
+    """The result of `backtest`: the out-of-sample errors of one or more fits.
+
+    A placebo is a set of one unit's untreated observations, held out in the pattern of the real
+    treatment. Its error is their mean outcome minus their mean imputed value. All the fits are
+    scored on the same placebos. The procedure is panelcf's own.
 
     Attributes
     ----------
     preferred : str
-        The model with the lowest error, or the one that extrapolates least among those within a
-        standard error of it. A factor model that extrapolates badly is passed over.
+        The name of the model with the lowest RMSE or, among those within one standard error of it,
+        the one that extrapolates least. A factor model whose extrapolation exceeds the limit is
+        excluded, if another model is within it.
     verdict : str
-        The same in a sentence.
+        The preferred model and the reason, in words.
     notes : tuple of str
-        What else the summary says beneath its table.
+        The other notes printed below the summary table.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> model = "l_homicide ~ post", data, ["sid", "year"]
+    >>> fits = {name: panelcf.fect(*model, name, se=False) for name in ("fe", "sdid")}
+    >>> panelcf.backtest(fits, folds=3).to_frame().round(3)  # doctest: +NORMALIZE_WHITESPACE
+            bias   rmse     se
+    model
+    fe    -0.003  0.188  0.014
+    sdid   0.003  0.150  0.000
     """
 
     _PLOT = "backtest"
@@ -168,11 +185,16 @@ class Backtest(Plottable):
         self.notes = tuple(_notes(fits, tuned, common, errors))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each model's ``bias`` and ``rmse``, and the ``se`` of its gap to the best rmse.
+        """Return each model's errors on the placebos.
 
-        An error is a placebo's mean outcome less its mean imputation, so ``bias`` has the sign of
-        the bias in the ATT. ``se`` is not the standard error of ``bias`` or of the ATT, and is zero
-        for the model with the lowest rmse. A model that could not be refitted has NaN.
+        Returns
+        -------
+        DataFrame
+            One row for each model. ``bias`` is the mean error, which has the sign of the bias in
+            the ATT, and ``rmse`` is the root mean squared error. ``se`` is the standard error of
+            the difference between this RMSE and the lowest, and so is zero for the best model; it
+            is not the standard error of ``bias`` or of the ATT. A model that could not be refitted
+            has NaN.
         """
         return self._frame[["bias", "rmse", "se"]].copy()
 

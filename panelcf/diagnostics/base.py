@@ -50,12 +50,12 @@ def model_header(fit: Fit, where: Bools | None = None, scale: str = "level") -> 
 
 
 class DiagnosticTest(Plottable):
-    """The result of a test.
+    """The result of a diagnostic test.
 
     Attributes
     ----------
     notes : tuple of str
-        What the summary says beneath its table.
+        The notes printed below the summary table.
     """
 
     def __init__(self, fit: Fit, notes: tuple[str, ...]) -> None:
@@ -64,28 +64,40 @@ class DiagnosticTest(Plottable):
 
     @abstractmethod
     def to_frame(self) -> pd.DataFrame:
-        """Return the test's numbers as one row."""
+        """Return the test's statistics.
+
+        Returns
+        -------
+        DataFrame
+            The columns depend on the test.
+        """
 
 
 class EquivalenceTest(DiagnosticTest):
-    """A test both for a difference from zero and for equivalence to it.
+    """A test that prediction errors are zero, with a test that they are equivalent to zero.
 
     Attributes
     ----------
     periods : tuple of int
-        The event times tested.
+        The event times tested. Period 0 is the last before onset; in a carryover test, period 1 is
+        the first after exit.
     scale : {"level", "proportional"}
-        That of the estimates and the range.
+        The scale of the estimates and of the equivalence range.
     equivalence_range : (float, float)
+        The range of prediction errors that count as negligible.
     tost_pvalue : float
-        Of the null that the truth lies outside the equivalence range.
+        The p-value of the two one-sided tests (TOST). The null is that a mean prediction error lies
+        outside the equivalence range.
     detectable : float
-        A violation that reaches this size, on that scale, is found four times in five.
-        Smaller ones are missed more often.
+        The minimum detectable violation: the prediction error against which the test of zero has
+        80% power.
     subgroup : int or None
-        How many rows ``where`` selected, if it was given.
+        The number of rows that ``where`` selected, if it was given.
     status : str
-        "passes", "inconclusive", "small violation" or "fails", at the fit's ``alpha``.
+        The outcome at the fit's ``alpha``. If zero is not rejected, it is "passes" when the TOST
+        rejects and "inconclusive" otherwise. If zero is rejected, it is "small violation" when the
+        TOST rejects and every estimate is less than a quarter of the ATT in absolute value, and
+        "fails" otherwise. Without standard errors it is "not tested".
     """
 
     def __init__(
@@ -129,7 +141,7 @@ class EquivalenceTest(DiagnosticTest):
 
     @property
     def verdict(self) -> str:
-        """What the two tests together say, in plain words."""
+        """The joint outcome of the test of zero and the equivalence test, in words."""
         if self.status == "fails" and self.tost_pvalue < self._options.variance.alpha:
             return (
                 "Evidence of a violation. It lies within the equivalence range, but at "

@@ -57,21 +57,22 @@ class Hypothesis:
 
 @dataclass(frozen=True, repr=False)
 class Conclusion:
-    """What all the tests say together. It prints in words.
+    """The joint conclusion of the diagnostic tests, which prints as text.
 
     Attributes
     ----------
     rejected : bool
-        Whether there is evidence against the model. If the model is right, the chance of that is
-        at most the fit's ``alpha``, over all the tests.
+        Whether there is evidence against the model. The family-wise error rate is controlled at the
+        fit's ``alpha``.
     method : str or None
-        The method to try next. None if nothing is rejected, or if the advice is not a method.
+        The method to try next. It is None if nothing is rejected, or if the advice names no method.
     pvalue : float
-        The smallest p-value, once each is adjusted for the number of tests.
+        The smallest p-value, after adjustment for multiple testing.
     paragraphs : tuple of str
-        The finding, and then what to do.
+        The finding, followed by the advice or, if nothing is rejected, by the power of the tests.
     code : str
-        The next call to make, or "". It calls the data ``data``, and this fit ``res``.
+        The suggested next call, or "". It refers to the data as ``data`` and to this fit as
+        ``res``.
     """
 
     rejected: bool

@@ -138,17 +138,50 @@ class _Inversion:
 
 
 class ConformalTest(DiagnosticTest):
-    """A conformal test of a constant effect, with intervals by inversion.
+    """The result of `FectResults.conformal_test`.
 
-    Its plot takes ``alpha``, as `by_period` does.
+    The null effect is subtracted from the treated outcomes, and the model is fitted to all periods.
+    The treated units' residuals after onset are then compared with those under permutations of the
+    periods. Confidence intervals come from inverting the test. ``plot()`` draws `by_period`, and
+    takes ``alpha``.
 
     Attributes
     ----------
     estimate : float
         The ATT.
-    null, pvalue : float
-        The effect tested, and its p-value.
-    statistic, permutations : str
+    null : float
+        The constant effect under the null hypothesis.
+    pvalue : float
+        The share of permutations, the identity included, whose statistic is at least as large as
+        the actual one.
+    statistic : {"mean", "abs"}
+        The absolute value of the mean residual after onset, or the mean absolute residual.
+    permutations : {"moving", "iid"}
+        Cyclic shifts of the periods, or random permutations of them.
+    notes : tuple of str
+        The notes printed below the summary table.
+
+    References
+    ----------
+    Chernozhukov, V., Wuthrich, K. and Zhu, Y. (2021). An Exact and Robust Conformal Inference
+    Method for Counterfactual and Synthetic Controls. *Journal of the American Statistical
+    Association* 116(536), 1849-1864.
+
+    Examples
+    --------
+    One of 10 units is treated in the last 5 of 40 periods, with an effect of 3.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import panelcf
+    >>> data = pd.DataFrame(np.ndindex(10, 40), columns=["unit", "time"])
+    >>> data["d"] = (data["unit"] == 0) & (data["time"] >= 35)
+    >>> data["y"] = 3 * data["d"] + np.random.default_rng(0).normal(size=400)
+    >>> test = panelcf.fect("y ~ d", data, ["unit", "time"], se=False).conformal_test()
+    >>> test.pvalue
+    0.025
+    >>> print(np.round(test.conf_int(), 2))
+    [2.28 4.67]
     """
 
     _PLOT = "conformal test"
@@ -187,7 +220,19 @@ class ConformalTest(DiagnosticTest):
             yield Note(text, InferenceWarning)
 
     def conf_int(self, alpha: float | None = None) -> tuple[float, float]:
-        """Return the range of constant effects that are not rejected."""
+        """Return the confidence interval for a constant effect, by inverting the test.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the confidence level. The default is the fit's ``alpha``.
+
+        Returns
+        -------
+        (float, float)
+            The smallest and largest effects that are not rejected. A limit is infinite if the
+            interval is unbounded on that side, and both are NaN if every effect is rejected.
+        """
         return (
             self._interval
             if alpha is None
@@ -195,10 +240,21 @@ class ConformalTest(DiagnosticTest):
         )
 
     def by_period(self, alpha: float | None = None) -> pd.DataFrame:
-        """Return each treated period's ``estimate``, ``pvalue``, ``ci_low`` and ``ci_high``.
+        """Test the effect in each treated period separately.
 
-        Each is tested by itself against the T0 periods before onset, so the interval is bounded
-        only if ``alpha`` is at least ``1 / (T0 + 1)``.
+        Each period is compared with the T0 periods before onset, so its interval is bounded only if
+        ``alpha`` is at least ``1 / (T0 + 1)``.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the confidence level. The default is the fit's ``alpha``.
+
+        Returns
+        -------
+        DataFrame
+            One row for each treated period, with ``estimate``, the ``pvalue`` of `null`, ``ci_low``
+            and ``ci_high``.
         """
         size = self._options.variance.alpha if alpha is None else float_like("alpha", alpha, 0, 1)
         if size < self._per_period[0].min_pvalue:
@@ -217,7 +273,13 @@ class ConformalTest(DiagnosticTest):
         ]
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the estimate, the null, its p-value and the interval."""
+        """Return the test's statistics.
+
+        Returns
+        -------
+        DataFrame
+            One row, with ``estimate``, ``null``, ``pvalue``, ``ci_low`` and ``ci_high``.
+        """
         low, high = self._interval
         row = {"estimate": self.estimate, "null": self.null, "pvalue": self.pvalue}
         return pd.DataFrame([row | {"ci_low": low, "ci_high": high}], index=["conformal"])

@@ -51,12 +51,32 @@ class NoTestApplies(PanelError):
 
 
 class Diagnosis(Plottable):
-    """The placebo, pretrend and carryover tests of one fit.
+    """The result of `FectResults.diagnose`: the placebo, pretrend and carryover tests of a fit.
+
+    The tests are those of Liu, Wang and Xu (2024), with a test of a linear trend. Their combination
+    into one conclusion, which controls the family-wise error rate, is panelcf's own.
 
     Attributes
     ----------
     conclusion : Conclusion
         Whether the tests together give evidence against the model, and what to do next.
+
+    References
+    ----------
+    Liu, L., Wang, Y. and Xu, Y. (2024). A Practical Guide to Counterfactual Estimators for Causal
+    Inference with Time-Series Cross-Sectional Data. *American Journal of Political Science* 68(1),
+    160-176.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"], vartype="analytic")
+    >>> diagnosis = res.diagnose()
+    >>> list(diagnosis.tests), list(diagnosis.skipped)
+    (['placebo', 'pretrend'], ['carryover'])
+    >>> diagnosis.conclusion.rejected
+    False
     """
 
     _PLOT = "diagnosis"
@@ -84,12 +104,15 @@ class Diagnosis(Plottable):
 
     @property
     def skipped(self) -> Mapping[str, str]:
-        """Why each of the others does not apply."""
+        """The reason why each remaining test does not apply, by the test's name."""
         return MappingProxyType(self._skipped)
 
     @property
     def next_steps(self) -> tuple[str, ...]:
-        """What the paper's checklist advises for each test that fails; see also `conclusion`."""
+        """Advice for each test whose status is "fails", following Liu, Wang and Xu (2024).
+
+        It does not adjust for multiple testing; `conclusion` does.
+        """
         failed = {name: test for name, test in self._tests.items() if test.status == "fails"}
         steps = []
         if failed.keys() & {"placebo", "pretrend"}:
@@ -122,7 +145,16 @@ class Diagnosis(Plottable):
         return tuple(steps)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row per test; for the pretrend test, ``pvalue`` is that of its F statistic."""
+        """Return the statistics of each test.
+
+        Returns
+        -------
+        DataFrame
+            One row for each test, with ``pvalue``, ``tost_pvalue``, ``status`` and ``verdict``. The
+            placebo and carryover tests fill ``estimate`` and ``se``. The pretrend test fills
+            ``fvalue``, ``slope``, ``slope_se`` and ``slope_pvalue``, and its ``pvalue`` is that of
+            the F test. The p-values are not adjusted for multiple testing.
+        """
         rows = []
         for name in self._names:
             test = self._tests.get(name)

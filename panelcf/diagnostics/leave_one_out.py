@@ -23,12 +23,21 @@ _ROWS_SHOWN = 20
 
 
 class LeaveOneOut(DiagnosticTest):
-    """The fit made again without each donor that has weight.
+    """The result of `FectResults.leave_one_out`.
+
+    The model is refitted without each donor that has a non-zero weight, one at a time.
 
     Attributes
     ----------
     att : float
-        The estimate with all the donors.
+        The estimate with the whole donor pool.
+    notes : tuple of str
+        The notes printed below the summary table.
+
+    References
+    ----------
+    Abadie, A., Diamond, A. and Hainmueller, J. (2015). Comparative Politics and the Synthetic
+    Control Method. *American Journal of Political Science* 59(2), 495-510.
     """
 
     _PLOT = "leave-one-out"
@@ -60,9 +69,14 @@ class LeaveOneOut(DiagnosticTest):
         self._time_label = model.time_label(fit)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each donor's ``weight``, and the ``estimate`` and ``rmspe`` without it.
+        """Return the estimates without each donor.
 
-        The weight is the cohorts' average, as in the ATT. The RMSPE is that before treatment.
+        Returns
+        -------
+        DataFrame
+            One row for each donor. ``weight`` is its weight in the full fit, averaged over cohorts
+            as in the ATT. ``estimate`` and ``rmspe`` are the ATT and the pre-treatment root mean
+            squared prediction error without it, or NaN if the refit failed.
         """
         return self._frame.copy()
 

@@ -44,22 +44,45 @@ _UNITS_NAMED = 3
 
 
 class PermutationTest(DiagnosticTest):
-    """A permutation test of the ATT, or of the ratio of post- to pre-treatment RMSPE.
+    """The result of `FectResults.permutation_test`.
+
+    It tests the sharp null that the treatment changes no outcome. With one treated unit and
+    ``statistic="rmspe_ratio"``, it is the placebo test of Abadie, Diamond and Hainmueller (2010).
 
     Attributes
     ----------
     statistic : {"att", "rmspe_ratio"}
+        The test statistic: the ATT, or the ratio of the root mean squared prediction error (RMSPE)
+        after treatment to that before it.
     estimate : float
-        Its value under the actual assignment. A Poisson fit's ATT is the proportional one, whose
-        size is that of ``log(1 + estimate)``.
+        The statistic under the actual assignment. For a Poisson fit the ATT is proportional, and
+        permutations are ranked by the absolute value of ``log(1 + estimate)``.
     draws : ndarray
-        Its value under each usable permutation.
+        The statistic under each permutation for which it could be computed.
     exhaustive : bool
-        Whether those are all the other assignments, once each, and not random ones.
+        True if every other assignment was used once, and False if they were drawn at random.
     pvalue : float
-        ``(1 + the number of draws at least as large in size) / (1 + the number of draws)``.
+        ``(1 + k) / (1 + len(draws))``, where ``k`` counts the draws that are at least as large as
+        ``estimate`` in absolute value.
     block : int or None
-        The length of the time blocks, if time was permuted.
+        The length of the time blocks, if periods were permuted.
+    notes : tuple of str
+        The notes printed below the summary table.
+
+    References
+    ----------
+    Abadie, A., Diamond, A. and Hainmueller, J. (2010). Synthetic Control Methods for Comparative
+    Case Studies: Estimating the Effect of California's Tobacco Control Program. *Journal of the
+    American Statistical Association* 105(490), 493-505.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"], se=False)
+    >>> test = res.permutation_test(49)
+    >>> print(f"{test.estimate:.3f}, p = {test.pvalue:.2f}")
+    0.067, p = 0.24
     """
 
     _PLOT = "permutation test"
@@ -97,39 +120,53 @@ class PermutationTest(DiagnosticTest):
         self._time_label = refit.model.time_label(fit)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the estimate, the p-value and the number of permutations."""
+        """Return the test's statistics.
+
+        Returns
+        -------
+        DataFrame
+            One row, with ``estimate``, ``pvalue`` and the number of ``permutations``.
+        """
         row = {"estimate": self.estimate, "pvalue": self.pvalue, "permutations": len(self.draws)}
         return pd.DataFrame([row], index=["permutation"])
 
     @property
     def placebos(self) -> pd.DataFrame:
-        """One row for each assignment, the ``actual`` one among them, in the order of ``rank``.
+        """The statistics of each assignment, as a DataFrame sorted by ``rank``.
 
-        The other columns are ``att``, ``rmspe_pre``, ``rmspe_post`` and ``rmspe_ratio``. If each
-        unit takes the treatment in turn, the index names it; otherwise ``units`` names the first.
+        The columns are ``att``, ``rmspe_pre``, ``rmspe_post``, ``rmspe_ratio``, ``rank`` and
+        ``actual``, which marks the real assignment. If each unit is assigned the treatment in turn,
+        the index is that unit. Otherwise the column ``units`` lists the first few treated units.
         """
         return self._table.sort_values("rank", kind="stable")
 
     @property
     def gaps(self) -> pd.DataFrame:
-        """The mean outcome less counterfactual, with a column for each assignment.
+        """The mean outcome minus the mean counterfactual, with a column for each assignment.
 
-        The actual one comes first. Rows are periods, or event times if treatment is staggered.
+        The actual assignment comes first. The rows are periods, or event times if treatment is
+        staggered. There are no gaps if periods were permuted.
         """
         if self.block is not None:
             raise PanelError('Permuted periods have no gaps to compare. Use across="units".')
         return self._gaps.copy()
 
     def plot_gaps(self, ax: Axes | None = None, *, mspe_limit: float | None = None) -> Axes:
-        """Draw the actual gap over those of the placebos, and return the Axes.
+        """Plot the treated units' gap together with the placebo gaps.
 
         Parameters
         ----------
         ax : Axes, optional
+            Where to draw; a new figure by default.
         mspe_limit : float, optional
-            Hide the placebos whose mean squared error before treatment is more than this many
-            times the actual one. Abadie, Diamond and Hainmueller use 20, 5 and 2. The p-value
-            still counts them.
+            Hide the placebos whose mean squared prediction error before treatment is more than this
+            many times the actual one. Abadie, Diamond and Hainmueller (2010) use 20, 5 and 2. The
+            p-value still counts the hidden placebos.
+
+        Returns
+        -------
+        Axes
+            The matplotlib axes that hold the plot.
         """
         gaps, mspe, note = self.gaps, self._table["rmspe_pre"].to_numpy() ** 2, ""
         if mspe_limit is not None:

@@ -37,17 +37,70 @@ from panelcf.tables.summary_table import SummaryTable
 
 
 class HoldoutTest(EquivalenceTest):
-    """A placebo or carryover test. Its plot takes ``periods``, the first and last to show.
+    """The result of `FectResults.placebo_test` or `FectResults.carryover_test`.
+
+    The model is refitted without some untreated periods of the treated units: those just before
+    onset (placebo) or just after exit (carryover). If the model is correct, the mean prediction
+    error in those periods is zero. ``plot()`` takes ``periods``, the first and last event time to
+    show.
 
     Attributes
     ----------
     name : {"placebo", "carryover"}
+        Which test this is.
     estimate, se : float
-        The mean prediction error in the hidden periods, and its standard error.
+        The mean prediction error in the held-out periods, and its standard error.
     pvalue : float
-        Of the null that this mean is zero.
+        The two-sided p-value for the null that this mean is zero.
     df_inference : float
-        The degrees of freedom of both tests.
+        The degrees of freedom of the t test and of the TOST.
+    periods : tuple of int
+        The event times tested. Period 0 is the last before onset; in a carryover test, period 1 is
+        the first after exit.
+    scale : {"level", "proportional"}
+        The scale of the estimates and of the equivalence range.
+    equivalence_range : (float, float)
+        The range of prediction errors that count as negligible.
+    tost_pvalue : float
+        The p-value of the two one-sided tests (TOST). The null is that a mean prediction error lies
+        outside the equivalence range.
+    detectable : float
+        The minimum detectable violation: the prediction error against which the test of zero has
+        80% power.
+    subgroup : int or None
+        The number of rows that ``where`` selected, if it was given.
+    status : str
+        The outcome at the fit's ``alpha``. If zero is not rejected, it is "passes" when the TOST
+        rejects and "inconclusive" otherwise. If zero is rejected, it is "small violation" when the
+        TOST rejects and every estimate is less than a quarter of the ATT in absolute value, and
+        "fails" otherwise. Without standard errors it is "not tested".
+    notes : tuple of str
+        The notes printed below the summary table.
+
+    References
+    ----------
+    Hartman, E. and Hidalgo, F. D. (2018). An Equivalence Approach to Balance and Placebo Tests.
+    *American Journal of Political Science* 62(4), 1000-1013.
+
+    Liu, L., Wang, Y. and Xu, Y. (2024). A Practical Guide to Counterfactual Estimators for Causal
+    Inference with Time-Series Cross-Sectional Data. *American Journal of Political Science* 68(1),
+    160-176.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"], vartype="analytic")
+    >>> test = res.placebo_test(periods=2)
+    >>> print(f"{test.estimate:.3f} ({test.se:.3f}), p = {test.pvalue:.2f}")
+    0.012 (0.051), p = 0.82
+
+    A carryover test needs a treatment that switches off.
+
+    >>> data = panelcf.datasets.simulate("reversals", n_units=60, seed=0)
+    >>> res = panelcf.fect("y ~ d + x1 + x2", data, ["unit", "time"], vartype="analytic")
+    >>> res.carryover_test(periods=2).periods
+    (1, 2)
     """
 
     _PLOT = "hold-out test"
@@ -104,16 +157,34 @@ class HoldoutTest(EquivalenceTest):
 
     @property
     def effects(self) -> Effects:
-        """The refit's whole event study, in which `periods` are out-of-sample predictions."""
+        """The event study of the refitted model, in which `periods` are predicted out of sample."""
         return Effects(self._event_study)
 
     def conf_int(self, alpha: float | None = None) -> tuple[float, float]:
-        """Return the interval of `estimate`, at the fit's level by default."""
+        """Return the confidence interval of `estimate`.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the confidence level. The default is the fit's ``alpha``.
+
+        Returns
+        -------
+        (float, float)
+            The lower and upper limits.
+        """
         low, high = self._average.interval(alpha).iloc[0]
         return float(low), float(high)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the columns of `Effects.to_frame`, then the TOST, its range and the status."""
+        """Return the test's statistics.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns of `Effects.to_frame`, ``tost_pvalue``, the limits
+            ``equiv_low`` and ``equiv_high`` of the equivalence range, and ``status``.
+        """
         low, high = self.equivalence_range
         return self._average.frame().assign(
             tost_pvalue=self.tost_pvalue, equiv_low=low, equiv_high=high, status=self.status

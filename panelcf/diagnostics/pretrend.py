@@ -64,28 +64,85 @@ _TOLERATED_SIZE = {True: 0.055, False: 0.075}
 
 
 class PretrendTest(EquivalenceTest):
-    """Tests of the periods before onset: a joint one, and one of a linear trend.
+    """The result of `FectResults.pretrend_test`.
+
+    It has an F test that the mean prediction errors before onset are jointly zero, two equivalence
+    tests, and a t test of a linear trend.
 
     Attributes
     ----------
     effects : Effects
-        The average prediction error in each tested period.
+        The mean prediction error in each tested period.
     fvalue, f_pvalue : float
-        ``F = (n - q) / ((n - 1) q) * d' V^-1 d`` for the null that all ``q`` averages are zero.
-    df_num, df_denom : int, float
-        ``q`` and ``n - q``. ``n`` is the largest count among the periods, or one more than the
-        degrees of freedom of ``V`` where those are clearly fewer.
+        The F statistic and its p-value. For ``q`` means ``d`` with covariance ``V``, the statistic
+        is ``(n - q) / ((n - 1) q) * d' V^-1 d``.
+    df_num : int
+        The numerator degrees of freedom, ``q``.
+    df_denom : float
+        The denominator degrees of freedom, ``n - q``. As in Liu, Wang and Xu (2024), ``n`` is the
+        largest number of observations in a tested period. It is the number of treated clusters for
+        clustered fits and repeated cross-sections, and the size of the donor pool for the
+        parametric bootstrap. If that would make the test reject too often, ``n - 1`` is the
+        Satterthwaite degrees of freedom of ``V`` or, with ``use_t=False``, the number of clusters
+        minus one.
+    kappa : float
+        The margin of the equivalence F test.
     equiv_f_pvalue : float
-        Of the null that the averages are jointly further than ``kappa`` from zero.
+        The p-value of the equivalence F test. The null is that the means are jointly further than
+        ``kappa`` from zero, in standardised units.
     min_range : float
-        The smallest symmetric equivalence range that would pass.
+        The half-width of the smallest symmetric equivalence range for which the TOST rejects.
     loo : bool
-        Whether each period was predicted without its own cells.
+        Whether each period was left out of the fit that predicts it.
     slope, slope_se, slope_pvalue : float
-        How much faster the treated units' outcome grew before onset than the model says, per
-        period; in logs for a Poisson fit. It has one degree of freedom, and so far more power
-        against a trend than the F test. Where there is no such test they are NaN, and the
-        summary says why.
+        The linear trend in the treated units' prediction errors before onset, per period, with its
+        standard error and p-value. For a Poisson fit it is in logs. This test has one restriction,
+        and so much more power against a trend than the F test. If it cannot be computed, all three
+        are NaN and the summary says why.
+    periods : tuple of int
+        The event times tested. Period 0 is the last before onset.
+    scale : {"level", "proportional"}
+        The scale of the estimates and of the equivalence range.
+    equivalence_range : (float, float)
+        The range of prediction errors that count as negligible.
+    tost_pvalue : float
+        The p-value of the two one-sided tests (TOST). The null is that a mean prediction error lies
+        outside the equivalence range.
+    detectable : float
+        The minimum detectable violation: the prediction error, in a single period, against which
+        the F test has 80% power.
+    subgroup : int or None
+        The number of rows that ``where`` selected, if it was given.
+    status : str
+        The outcome at the fit's ``alpha``. If zero is not rejected, it is "passes" when the TOST
+        rejects and "inconclusive" otherwise. If zero is rejected, it is "small violation" when the
+        TOST rejects and every estimate is less than a quarter of the ATT in absolute value, and
+        "fails" otherwise. Without standard errors it is "not tested".
+    notes : tuple of str
+        The notes printed below the summary table.
+
+    References
+    ----------
+    Hartman, E. and Hidalgo, F. D. (2018). An Equivalence Approach to Balance and Placebo Tests.
+    *American Journal of Political Science* 62(4), 1000-1013.
+
+    Liu, L., Wang, Y. and Xu, Y. (2024). A Practical Guide to Counterfactual Estimators for Causal
+    Inference with Time-Series Cross-Sectional Data. *American Journal of Political Science* 68(1),
+    160-176.
+
+    Roth, J. (2022). Pretest with Caution: Event-Study Estimates after Testing for Parallel Trends.
+    *American Economic Review: Insights* 4(3), 305-322.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"], vartype="analytic")
+    >>> test = res.pretrend_test(periods=3)
+    >>> print(f"F = {test.fvalue:.2f}, p = {test.f_pvalue:.2f}")
+    F = 1.78, p = 0.19
+    >>> print(f"slope = {test.slope:.4f}, p = {test.slope_pvalue:.2f}")
+    slope = 0.0173, p = 0.50
     """
 
     _PLOT = "pretrend test"
@@ -129,21 +186,28 @@ class PretrendTest(EquivalenceTest):
         )
 
     def power(self, power: float | Sequence[float] = (0.5, 0.8)) -> pd.DataFrame:
-        """Return the linear trends that the test of `slope` would detect, after Roth (2022).
+        """Return the linear trends that the test of `slope` would detect, following Roth (2022).
 
-        A factor model or a synthetic control fits part of any trend. For those, the figures are
-        only for a trend that the model leaves in its residuals, and a warning says so.
+        A factor model or a synthetic control absorbs part of any trend. For those models the
+        figures cover only the part that remains in the residuals, and a warning says so.
 
         Parameters
         ----------
         power : float or list of float
-            The chances of rejecting, at the fit's ``alpha``.
+            The probabilities of rejection at the fit's ``alpha``. Each must lie between ``alpha``
+            and 1.
 
         Returns
         -------
         DataFrame
-            A row for each power. ``slope`` is the trend, in the units of `slope`. ``bias`` is what
-            it would add to the ATT if it went on after onset; in logs for a Poisson fit.
+            One row for each power. ``slope`` is the trend that is detected with that power, in the
+            units of `slope`. ``bias`` is what it would add to the ATT if it continued after onset.
+            For a Poisson fit both are in logs.
+
+        Raises
+        ------
+        PanelError
+            If the fit has no standard errors, or there is no test of a linear trend.
         """
         require_se(self._options, "power()")
         if isinstance(trend := self._trend, str):
@@ -162,7 +226,15 @@ class PretrendTest(EquivalenceTest):
         return pd.DataFrame(columns, pd.Index(levels, name="power"))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the statistics as one row; ``effects.to_frame()`` has the periods."""
+        """Return the test's statistics. For the estimate in each period, see `effects`.
+
+        Returns
+        -------
+        DataFrame
+            One row, with ``fvalue``, ``df_num``, ``df_denom``, ``f_pvalue``, ``equiv_f_pvalue``,
+            ``tost_pvalue``, ``min_range``, the limits ``equiv_low`` and ``equiv_high`` of the
+            equivalence range, ``status``, ``slope``, ``slope_se`` and ``slope_pvalue``.
+        """
         names = "fvalue df_num df_denom f_pvalue equiv_f_pvalue tost_pvalue min_range"
         row = {name: getattr(self, name) for name in names.split()}
         low, high = self.equivalence_range

@@ -26,20 +26,27 @@ from panelcf.tables.summary_table import SummaryTable
 
 
 class DidPretrendTest(Plottable):
-    """A joint test that an event study's estimates before onset are all zero.
+    """The result of `DidResults.pretrend_test`.
+
+    The null is that the event study's estimates before onset are jointly zero.
 
     Attributes
     ----------
     periods : tuple of int
         The event times tested.
     effects : Effects
-        Their estimates.
-    fvalue, df_num, df_denom : float, int, float
-        Hotelling's F. With ``use_t=False`` it is the Wald statistic over ``df_num``, and
-        ``df_denom`` is infinite.
+        The estimates at those event times.
+    fvalue : float
+        Hotelling's F statistic. With ``use_t=False`` it is the Wald statistic divided by
+        ``df_num``.
+    df_num : int
+        The numerator degrees of freedom, which is the number of periods tested.
+    df_denom : float
+        The denominator degrees of freedom; infinite with ``use_t=False``.
     pvalue, f_pvalue : float
-        Its p-value, under both names.
+        The p-value, under two names.
     notes : tuple of str
+        The notes printed below the summary table.
     """
 
     _PLOT = "pretrend test"
@@ -53,7 +60,13 @@ class DidPretrendTest(Plottable):
         self.pvalue = self.f_pvalue = test.pvalue
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the statistics as one row; ``effects.to_frame()`` has the periods."""
+        """Return the test's statistics. For the estimate in each period, see `effects`.
+
+        Returns
+        -------
+        DataFrame
+            One row, with ``fvalue``, ``df_num``, ``df_denom`` and ``f_pvalue``.
+        """
         names = ("fvalue", "df_num", "df_denom", "f_pvalue")
         return pd.DataFrame([{name: getattr(self, name) for name in names}], index=["pretrend"])
 

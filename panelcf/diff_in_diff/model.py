@@ -45,61 +45,91 @@ def did(
 
     Parameters
     ----------
-    formula, data, index
-        As in `fect`. ``"cs"`` adjusts for the covariates' levels, and the others for their
-        changes over time. Only ``"sa"`` and ``"twfe"`` take effects after ``|``.
+    formula : str
+        ``"outcome ~ treatment + covariates"``, as in `fect`. ``"cs"`` adjusts for the levels of the
+        covariates, and the other estimators for their changes over time. Only ``"sa"`` and
+        ``"twfe"`` accept fixed effects after ``|``.
+    data : DataFrame or path-like
+        The panel in long form, in any format that `fect` accepts.
+    index : list, optional
+        The unit and time columns, as in `fect`.
     estimator : {"cs", "sa", "stacked", "dcdh", "twfe"}
         Callaway and Sant'Anna (2021); Sun and Abraham (2021); the stacked estimator of Wing,
         Freedman and Hollingsworth (2024); de Chaisemartin and D'Haultfoeuille (2024); or the
-        conventional two-way regression. Only the last two take a treatment that switches off.
+        two-way fixed effects regression. Only the last two allow a treatment that switches off.
     control : {"never", "not_yet"}, optional
-        The comparison units of ``"cs"``: by default the never-treated, if there are any.
+        The comparison units of ``"cs"``. The default is the never-treated units if there are any,
+        and otherwise the not-yet-treated.
     base : {"universal", "varying"}
-        What ``"cs"`` measures the periods before onset from: the last untreated period, or each
-        one's predecessor.
+        The base period of the pre-treatment estimates of ``"cs"``: the last untreated period, or
+        the period before each estimate.
     window : (int, int), optional
-        The first and last event time to estimate, where 1 is the first treated period. The ATT
-        is then that of the window, except for ``"twfe"``. By default it is all of them, but for
-        ``"stacked"`` the widest, up to five periods on either side, that keeps half of the
-        treated units.
+        The first and last event time to estimate, where 1 is the first treated period. The ATT then
+        averages over this window, except for ``"twfe"``. The default is all event times. For
+        ``"stacked"`` it is the widest window, of up to five periods on either side, that keeps half
+        of the treated units.
     corrective_weights : bool
-        Whether ``"stacked"`` weights each sub-experiment by its treated units. With False it is
-        weighted as in the plain stacked regression.
+        Whether ``"stacked"`` weights each sub-experiment by its share of the treated units. False
+        gives the unweighted stacked regression.
     weights : str, optional
-        A column of weights. A change between two periods has the weight of the period whose
-        effect it estimates.
+        A column of weights. A change between two periods has the weight of the period whose effect
+        it estimates.
     cluster : str, optional
-        A column that nests units; by default the unit.
+        The column to cluster by, which must nest units. The default is the unit.
     anticipation : int
-        How many periods before onset may already be affected. The base period moves back as far.
+        The number of periods before onset that the treatment may already affect. The base period
+        moves back by as many periods.
     se : bool
-        Whether to compute standard errors, which are each method's published clustered ones.
+        Whether to compute standard errors. Each estimator has the cluster-robust standard errors
+        that its authors propose.
     alpha : float
         One minus the confidence level.
     use_t : bool
-        Whether intervals and tests allow for few or unequal clusters. False gives the published
-        normal intervals.
+        Whether intervals and tests use t and F distributions, with degrees of freedom that allow
+        for few or unequal clusters. False gives the published normal intervals.
     nboots : int, optional
-        The draws of the multiplier bootstrap behind a simultaneous band; by default enough for
-        their noise not to show. Nothing else is random.
+        The number of multiplier bootstrap replications for simultaneous confidence bands. The
+        default is large enough to make the simulation error negligible. Nothing else is random.
     seed : int or None
-        Their seed.
+        The random seed of that bootstrap.
 
     Returns
     -------
     DidResults
+        The ATT, with methods for the event study, tests and plots.
 
     Raises
     ------
     PanelError
-        If the data, the formula or the options cannot be used, or the estimator does not cover
+        If the data, the formula or the options cannot be used, or the estimator does not apply to
         the design.
+
+    References
+    ----------
+    Callaway, B. and Sant'Anna, P. H. C. (2021). Difference-in-Differences with Multiple Time
+    Periods. *Journal of Econometrics* 225(2), 200-230.
+
+    de Chaisemartin, C. and D'Haultfoeuille, X. (2024). Difference-in-Differences Estimators of
+    Intertemporal Treatment Effects. *Review of Economics and Statistics*.
+
+    Sun, L. and Abraham, S. (2021). Estimating Dynamic Treatment Effects in Event Studies with
+    Heterogeneous Treatment Effects. *Journal of Econometrics* 225(2), 175-199.
+
+    Wing, C., Freedman, S. M. and Hollingsworth, A. (2024). Stacked Difference-in-Differences. NBER
+    Working Paper 32054.
 
     Examples
     --------
-    >>> from panelcf import datasets
-    >>> res = did("l_homicide ~ post", datasets.load("castle"), ["sid", "year"], "stacked")
-    >>> print(res.summary())  # doctest: +SKIP
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.did("l_homicide ~ post", data, ["sid", "year"])
+    >>> print(f"{res.att:.3f} ({res.bse.iloc[0]:.3f})")
+    0.019 (0.038)
+
+    The effects in the first two treated periods:
+
+    >>> res.dynamic().params.loc[1:2].round(3).tolist()
+    [0.014, 0.015]
     """
     if "method" in unknown:
         raise UnknownOption('There is no option "method". In did() it is called estimator.')

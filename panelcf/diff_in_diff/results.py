@@ -38,16 +38,17 @@ if TYPE_CHECKING:
 
 
 class DidResults(InferenceMixin, MaketablesMixin):
-    """A difference-in-differences estimate. Made by `did`.
+    """The result of `did`.
 
-    ``params`` holds the ATT under the treatment's name. A result pickles, within one version of
-    panelcf.
+    ``params`` holds the ATT under the name of the treatment. A result can be pickled, and loaded by
+    the same version of panelcf.
 
     Attributes
     ----------
-    estimator : str
+    estimator : {"cs", "sa", "stacked", "dcdh", "twfe"}
+        The estimator that was used.
     notes : tuple of str
-        Everything that the fit warned about or that its summary remarks on.
+        The warnings and notes of the fit, which the summary also prints.
     """
 
     def __init__(
@@ -73,17 +74,17 @@ class DidResults(InferenceMixin, MaketablesMixin):
 
     @property
     def n_units(self) -> int:
-        """The number of units among them."""
+        """The number of units that enter any comparison."""
         return int(np.count_nonzero(self._found.fit.used.any(axis=1)))
 
     @property
     def n_periods(self) -> int:
-        """The number of periods among them."""
+        """The number of periods that enter any comparison."""
         return int(np.count_nonzero(self._found.fit.used.any(axis=0)))
 
     @property
     def dropped(self) -> pd.DataFrame:
-        """The other rows of the data, with a column ``reason``."""
+        """The rows of the data that enter no comparison, with a column ``reason``."""
         rows = self._source.table.frame.iloc[np.flatnonzero(self._reasons)]
         words = np.array(DROP_REASONS, dtype=object)[self._reasons[self._reasons > 0]]
         return rows.rename(columns={"reason": "reason_"}).assign(reason=words)
@@ -97,40 +98,75 @@ class DidResults(InferenceMixin, MaketablesMixin):
         bins: tuple[int | None, int | None] | None = None,
         origin: int = 1,
     ) -> Effects:
-        """Return the event study, with the base period as a row that is zero.
+        """Return the event study: the average effect at each event time.
 
         Parameters
         ----------
         by : {"cohort"}, optional
-            Gives each cohort its own: for ``"cs"``, the group-time effects.
+            Estimate a separate event study for each cohort. For ``"cs"`` these are the group-time
+            average treatment effects.
         balance : (int, int), optional
-            Keep only this window, and the cohorts that have an estimate all through it.
+            The first and last event time to keep. Only the cohorts that have an estimate at every
+            event time in this window are used.
         cumulative : bool
-            Whether to give the running sum of the effects from the first treated period.
+            Whether to return the cumulative sum of the effects, from the first treated period.
         bins : (int, int), optional
-            The first and last event time, which then average all earlier and all later ones. None
-            leaves an end as it is.
+            The first and last event time, into which all earlier and all later ones are pooled. Use
+            None for an end that should not be pooled.
         origin : {1, 0}
-            The number of the first treated period, in the result and in ``balance`` and ``bins``.
+            The event time of the first treated period, in the result and in ``balance`` and
+            ``bins``.
+
+        Returns
+        -------
+        Effects
+            The estimates by event time. A common base period appears as a row of zero, except in a
+            cumulative sum.
         """
         return Effects(self._found.event_study(by, balance, cumulative, bins, origin))
 
     def effects(self, by: Any = None) -> Effects:
-        """Return the ATT, or the average effects ``by`` ``"cohort"``, the time column or both.
+        """Return the ATT, or the average effects by cohort or period.
 
-        ``"cs"`` and ``"sa"`` define both kinds, and ``"stacked"`` those by cohort.
+        Parameters
+        ----------
+        by : str or list of str, optional
+            ``"cohort"``, the name of the time column, or a list of both. ``"cs"`` and ``"sa"``
+            allow either, and ``"stacked"`` only ``"cohort"``. By default the result is the ATT.
+
+        Returns
+        -------
+        Effects
+            One estimate for each group.
         """
         return Effects(self._found.effects(by))
 
     def pretrend_test(self, periods: int | tuple[int, int] | None = None) -> DidPretrendTest:
-        """Test that the event study's estimates before onset are all zero.
+        """Test that the event study's estimates before onset are jointly zero.
 
         Parameters
         ----------
         periods : int or (int, int), optional
-            How many of the last ones to test, or the first and last event time. By default all
-            that have a standard error, but with ``use_t`` the window is shortened until the F
-            test's denominator degrees of freedom are at least the number of periods tested.
+            The number of estimates to test, counting back from onset, or the first and last event
+            time. The default is all those that have a standard error. With ``use_t``, that window
+            is shortened until the F test's denominator degrees of freedom are at least the number
+            of periods tested.
+
+        Returns
+        -------
+        DidPretrendTest
+            The F statistic, its p-value and the estimates tested.
+
+        Examples
+        --------
+        >>> import panelcf
+        >>> data = panelcf.datasets.load("castle")
+        >>> res = panelcf.did("l_homicide ~ post", data, ["sid", "year"])
+        >>> test = res.pretrend_test(periods=3)
+        >>> test.periods
+        (-3, -2, -1)
+        >>> print(f"F = {test.fvalue:.2f}, p = {test.pvalue:.2f}")
+        F = 2.32, p = 0.11
         """
         return pretrend_test(self._found, periods)
 
@@ -141,37 +177,82 @@ class DidResults(InferenceMixin, MaketablesMixin):
         placebo_periods: int | None = None,
         periods: int | tuple[int, int] | None = None,
     ) -> Sensitivity:
-        """Return intervals that allow a bounded violation (Rambachan and Roth, 2023).
+        """Compute confidence intervals that allow a bounded violation of parallel trends.
 
         Parameters
         ----------
-        restriction, bounds
-            As in `robust_intervals`.
+        restriction : {"relative", "smooth"}
+            Whether to bound the relative magnitude of the violation or its second differences, as
+            in `robust_intervals`.
+        bounds : float or array_like, optional
+            The bounds at which to compute intervals, as in `robust_intervals`.
         placebo_periods : int, optional
-            How many periods before onset serve as evidence, the base period included; by default
-            all that enough clusters support.
+            The number of periods before onset to use, including the base period; at least 2. The
+            default is as many as keep the covariance matrix invertible.
         periods : int or (int, int), optional
-            The treated periods whose count-weighted average is the target; by default all that
-            enough clusters support.
+            One treated period, or the first and last. The target is their average effect, weighted
+            by their numbers of treated observations. The default is as many as keep the covariance
+            matrix invertible.
+
+        Returns
+        -------
+        Sensitivity
+            The robust interval at each bound, and the breakdown value.
+
+        References
+        ----------
+        Rambachan, A. and Roth, J. (2023). A More Credible Approach to Parallel Trends. *Review of
+        Economic Studies* 90(5), 2555-2591.
+
+        Examples
+        --------
+        >>> import panelcf
+        >>> data = panelcf.datasets.load("castle")
+        >>> res = panelcf.did("l_homicide ~ post", data, ["sid", "year"])
+        >>> result = res.sensitivity("smooth", bounds=[0, 0.05], placebo_periods=3, periods=1)
+        >>> result.to_frame().round(3)
+           bound  ci_low  ci_high
+        0   0.00  -0.091    0.195
+        1   0.05  -0.217    0.190
         """
         return sensitivity(self._found, restriction, bounds, placebo_periods, periods)
 
     def plot(self, kind: str = "gap", ax: Axes | None = None, **options: Any) -> Axes:
-        """Draw the estimates, and return the Axes.
+        """Plot the estimates with their confidence intervals.
 
         Parameters
         ----------
         kind : {"gap", "cumulative", "calendar", "cohort"}
-            The event study, its running sum, or the effects by period or by cohort.
+            The event study, its cumulative sum, the effects by period, or the effects by cohort.
         ax : Axes, optional
+            Where to draw; a new figure by default.
         **options
-            ``periods`` and ``simultaneous``, and for the first two kinds ``by`` and ``origin``, as
-            in `FectResults.plot`. The event study also takes ``bins`` and ``truth``.
+            As in `FectResults.plot`. Every kind takes ``periods`` and ``simultaneous``. ``"gap"``
+            and ``"cumulative"`` also take ``by`` and ``origin``, and ``"gap"`` takes ``bins`` and
+            ``truth``.
+
+        Returns
+        -------
+        Axes
+            The matplotlib axes that hold the plot.
         """
         return plots.axes.show(self._chart(kind, options), ax)
 
     def plot_data(self, kind: str = "gap", **options: Any) -> pd.DataFrame:
-        """Return the numbers that `plot` draws with the same arguments."""
+        """Return the numbers that `plot` draws with the same arguments.
+
+        Parameters
+        ----------
+        kind : {"gap", "cumulative", "calendar", "cohort"}
+            The event study, its cumulative sum, the effects by period, or the effects by cohort.
+        **options
+            As in `plot`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each estimate in the plot.
+        """
         return self._chart(kind, options).frame
 
     def describe(self) -> str:

@@ -46,19 +46,21 @@ class NoRobustness(PanelError):
 
 
 class Robustness(Plottable):
-    """A fit beside the difference-in-differences estimators. Made by `FectResults.robustness`.
+    """The result of `FectResults.robustness`: a fit compared with the estimators of `did`.
 
-    Its plot overlays their event studies, and takes ``periods``, ``simultaneous`` and ``origin``.
+    ``plot()`` overlays their event studies, and takes ``periods``, ``simultaneous`` and ``origin``.
 
     Attributes
     ----------
-    results : dict of DidResults
-        Each estimator that applies, by its key, fitted to the fit's rows.
-    skipped : dict of str
-        Why each of the others does not apply.
+    results : dict of str to DidResults
+        The result of each estimator that applies, on the same rows as the fit.
+    skipped : dict of str to str
+        The reason why each remaining estimator does not apply.
     pvalues : Series
-        Of the null that an estimator has the same expectation as the fit.
+        For each estimator, the p-value for the null that its ATT has the same expectation as the
+        fit's. It is NaN if the two estimators are identical.
     notes : tuple of str
+        The notes printed below the summary table.
     """
 
     _PLOT = "robustness"
@@ -111,10 +113,14 @@ class Robustness(Plottable):
         return pd.Index([self._fit_key, *self._found], name="estimator")
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each ``estimate`` and ``se``, with its ``difference`` from the fit's estimate.
+        """Return each estimator's ATT and its difference from the fit's.
 
-        The first row is the fit's, under its method. ``difference_se`` comes from resamples that
-        the two share.
+        Returns
+        -------
+        DataFrame
+            One row for the fit, labelled by its method, and one for each estimator. The columns are
+            ``estimate``, ``se``, ``difference`` (the estimate minus the fit's) and
+            ``difference_se``, which uses the same replications for both estimators.
         """
         estimates = [
             self._params.estimates,
@@ -130,7 +136,13 @@ class Robustness(Plottable):
         return pd.DataFrame(columns, index=self._keys)
 
     def as_latex(self) -> str:
-        """Return the summary as LaTeX."""
+        """Return the summary as LaTeX.
+
+        Returns
+        -------
+        str
+            The source of the tables.
+        """
         return str(self.summary().as_latex())
 
     def _summary_table(self) -> SummaryTable:
@@ -179,7 +191,7 @@ class Robustness(Plottable):
 
     @property
     def verdict(self) -> str:
-        """Which estimators differ from the fit by more than chance, in a sentence."""
+        """Which estimators differ significantly from the fit, in words."""
         alpha, tested = self._params.options.variance.alpha, self.pvalues.dropna()
         legend = f"A difference is that estimator's ATT less {self._fit_title}'s."
         if tested.empty:

@@ -38,23 +38,43 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sensitivity(Printable):
-    """Robust intervals for one target, at several bounds on the violation.
+    """Confidence intervals that allow a bounded violation of the identifying assumption.
 
-    Made by `robust_intervals`.
+    It is returned by `robust_intervals`, `FectResults.sensitivity` and `DidResults.sensitivity`.
+    The target is a weighted average of the effects in the treated periods.
 
     Attributes
     ----------
     restriction : {"relative", "smooth"}
-    bounds, ci_low, ci_high : ndarray
-        The bounds, and the ends of the robust interval at each.
+        Whether the bounds limit the relative magnitude of the violation or its second differences.
+    bounds : ndarray
+        The bounds on the violation.
+    ci_low, ci_high : ndarray
+        The limits of the robust interval at each bound.
     estimate, se : float
         The target's original estimate and standard error, which assume no violation.
     alpha : float
         One minus the confidence level.
     name : str or None
-        The outcome's name.
+        The name of the outcome.
     notes : tuple of str
-        What sets the target apart from the fit's ATT, or limits the analysis.
+        Notes on how the target differs from the fit's ATT, and on the limits of the analysis.
+
+    References
+    ----------
+    Rambachan, A. and Roth, J. (2023). A More Credible Approach to Parallel Trends. *Review of
+    Economic Studies* 90(5), 2555-2591.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"], vartype="analytic")
+    >>> result = res.sensitivity("smooth", bounds=[0, 0.05], periods=1)
+    >>> result.to_frame().round(3)
+       bound  ci_low  ci_high
+    0   0.00  -0.091    0.195
+    1   0.05  -0.217    0.190
     """
 
     restriction: str
@@ -75,9 +95,10 @@ class Sensitivity(Printable):
 
     @cached_property
     def breakdown(self) -> float:
-        """The smallest bound at which the interval reaches zero, whether or not in `bounds`.
+        """The breakdown value: the smallest bound at which the robust interval includes zero.
 
-        Below it the interval excludes zero, though not always on the side of `estimate`.
+        It need not be one of `bounds`. Below it the interval excludes zero, but may have the
+        opposite sign to `estimate`.
         """
         return breakdown_value(self._restricted_study.solver(self._weights))
 
@@ -108,18 +129,24 @@ class Sensitivity(Printable):
         return self._study.reference
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row per bound, with the columns ``bound``, ``ci_low`` and ``ci_high``."""
-        return pd.DataFrame({"bound": self.bounds, "ci_low": self.ci_low, "ci_high": self.ci_high})
-
-    def by_period(self) -> pd.DataFrame:
-        """Take each treated period by itself as the target, at the same bounds.
+        """Return the robust intervals.
 
         Returns
         -------
         DataFrame
-            One row per period and bound: ``period``, ``bound``, ``ci_low``, ``ci_high``, and
-            the period's ``estimate``, ``se`` and ``breakdown``. Each interval covers its own
-            period; they do not form a simultaneous band.
+            One row for each bound, with ``bound``, ``ci_low`` and ``ci_high``.
+        """
+        return pd.DataFrame({"bound": self.bounds, "ci_low": self.ci_low, "ci_high": self.ci_high})
+
+    def by_period(self) -> pd.DataFrame:
+        """Compute the robust intervals for each treated period separately, at the same bounds.
+
+        Returns
+        -------
+        DataFrame
+            One row for each period and bound, with ``period``, ``bound``, ``ci_low``, ``ci_high``,
+            and the period's ``estimate``, ``se`` and ``breakdown``. The intervals are pointwise,
+            not simultaneous.
         """
         frames = [
             result.to_frame().assign(
@@ -137,18 +164,23 @@ class Sensitivity(Printable):
         *,
         bounds: float | list[float] | None = None,
     ) -> Axes:
-        """Draw the robust intervals, and return the Axes.
+        """Plot the robust intervals.
 
         Parameters
         ----------
         kind : {"bounds", "dynamic"}
             ``"bounds"`` draws the target's interval against the bound. ``"dynamic"`` draws the
-            event study, with each treated period's own robust intervals.
+            event study, with robust intervals for each treated period.
         ax : Axes, optional
             Where to draw; a new figure by default.
         bounds : float or list of float, optional
-            The bounds to draw. By default all of this result's or, for ``"dynamic"``, at most
-            two of them: the middle one and the largest.
+            The bounds to draw. The default is all of this result's bounds or, for ``"dynamic"``,
+            the middle one and the largest.
+
+        Returns
+        -------
+        Axes
+            The matplotlib axes that hold the plot.
         """
         chosen = None if bounds is None else read_bounds(bounds)
         if kind == "bounds":
@@ -298,9 +330,9 @@ def robust_intervals(
 ) -> Sensitivity:
     """Compute intervals that allow a bounded violation of the identifying assumption.
 
-    Each estimate is taken to be normal around ``effect[t] + violation[t]``, with no effect
-    before treatment. The restriction limits the violation after treatment by what is seen
-    before it (Rambachan and Roth, 2023).
+    The estimates are assumed to be normal with means ``effect[t] + violation[t]`` and a known
+    covariance, with no effect before treatment. The restriction bounds the violation after
+    treatment in terms of the violation before it (Rambachan and Roth, 2023).
 
     Parameters
     ----------
@@ -310,7 +342,7 @@ def robust_intervals(
         Their joint covariance. A DataFrame is matched to the estimates by label.
     periods : array_like of int, optional
         Each estimate's event time: 1 is the first treated period and 0 the one before it.
-        With the reference, they must be consecutive and hold at least two periods up to 0.
+        With the reference, they must be consecutive and include at least two periods up to 0.
         The default is the index of `estimates`, which must then be a Series.
     reference : int, optional
         The period that the estimates are measured against, usually 0. Its violation is fixed
@@ -321,13 +353,14 @@ def robust_intervals(
         The default is the equally weighted average of the treated periods. For each period
         by itself, see `Sensitivity.by_period`.
     restriction : {"relative", "smooth"}
-        ``"relative"``: each step in the violation from period 0 on is at most the bound times
-        the largest step before that. Uses the conditional least-favourable hybrid test.
+        ``"relative"``: each period-to-period change in the violation from period 0 on is at most
+        the bound times the largest such change before that. The intervals invert the conditional
+        least-favourable hybrid test.
         ``"smooth"``: each second difference of the violation is at most the bound, in the
-        outcome's units. Uses fixed-length intervals.
+        outcome's units. The intervals are fixed-length confidence intervals.
     bounds : float or array_like, optional
-        The default is nine values from zero: up to 2 for ``"relative"``, and past the
-        breakdown value for ``"smooth"``.
+        The bounds at which to compute intervals. The default is nine values from zero: up to 2
+        for ``"relative"``, and past the breakdown value for ``"smooth"``.
     alpha : float
         One minus the confidence level; below 0.5.
     name : str, optional
@@ -336,6 +369,7 @@ def robust_intervals(
     Returns
     -------
     Sensitivity
+        The robust interval at each bound, and the breakdown value.
 
     Raises
     ------
@@ -343,14 +377,22 @@ def robust_intervals(
         If the input cannot be used: too few or non-consecutive periods, missing values, a
         singular covariance, or an invalid option.
 
+    References
+    ----------
+    Rambachan, A. and Roth, J. (2023). A More Credible Approach to Parallel Trends. *Review of
+    Economic Studies* 90(5), 2555-2591.
+
     Examples
     --------
     >>> import numpy as np
-    >>> result = robust_intervals(
+    >>> import panelcf
+    >>> result = panelcf.robust_intervals(
     ...     [0.1, -0.1, 0.0, 2.0], 0.01 * np.eye(4), periods=[-2, -1, 0, 1], bounds=[0, 1]
     ... )
-    >>> bool(result.ci_low[1] > 0)
-    True
+    >>> result.to_frame().round(2)
+       bound  ci_low  ci_high
+    0    0.0    1.72     2.28
+    1    1.0    1.47     2.53
     """
     read_restriction(restriction)
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 0.5:

@@ -43,7 +43,7 @@ def test_a_pretrend_is_found_and_few_clusters_are_allowed_for():
 
 
 def test_more_periods_than_there_are():
-    with pytest.warns(InferenceWarning, match="takes 5 of 9 periods"):
+    with pytest.warns(InferenceWarning, match="uses 5 of 9 periods"):
         assert did(DATA).pretrend_test(9).df_num == 5
 
 

@@ -57,7 +57,7 @@ def test_thin_subgroups_are_warned_about_and_thin_event_times_noted():
         res.effects(by=res.cells["unit"] < 3)
     res = fit(make_panel(24), vartype="analytic")
     for over_time in (res.dynamic(), res.effects(by="cohort")):
-        assert "Too few treated or untreated clusters" in str(over_time)
+        assert "too few treated or untreated clusters" in str(over_time)
 
 
 def test_a_table_carries_the_warning():
