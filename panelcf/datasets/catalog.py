@@ -73,7 +73,7 @@ REMOTE = {
         ("year", "policy_edr", "policy_mail_in", "policy_motor"),
     ),
 }
-_PACKAGED = {"castle": "castle.csv", "prop99": "smoking.csv"}
+_PACKAGED = {"castle": "castle.csv", "castle_counts": "castle_counts.csv", "prop99": "smoking.csv"}
 NAMES: tuple[str, ...] = tuple(sorted([*_PACKAGED, "wage_panel", *REMOTE]))
 """The names that `load` accepts."""
 
@@ -81,25 +81,24 @@ NAMES: tuple[str, ...] = tuple(sorted([*_PACKAGED, "wage_panel", *REMOTE]))
 def load(name: str) -> pd.DataFrame:
     """Load a published panel, one row per unit and period.
 
-    ============== ============================================= =========================
-    name           formula                                       index
-    ============== ============================================= =========================
-    ``castle``     ``l_homicide ~ post``                         ``sid, year``
-    ``gs2020``     ``general_sharetotal_A_all ~ cand_A_all``     ``district_final, cycle``
-    ``hh2019``     ``nat_rate_ord ~ indirect``                   ``bfs, year``
-    ``mpdta``      ``lemp ~ d``                                  ``countyreal, year``
-    ``prop99``     ``cigsale ~ treated``                         ``state, year``
-    ``turnout``    ``turnout ~ policy_edr``                      ``abb, year``
-    ``wage_panel`` ``lwage ~ union``                             ``nr, year``
-    ============== ============================================= =========================
+    | name | formula | index |
+    |---|---|---|
+    | `castle` | `l_homicide ~ post` | `sid, year` |
+    | `castle_counts` | `jhcitizen_c ~ post` | `sid, year` |
+    | `gs2020` | `general_sharetotal_A_all ~ cand_A_all` | `district_final, cycle` |
+    | `hh2019` | `nat_rate_ord ~ indirect` | `bfs, year` |
+    | `mpdta` | `lemp ~ d` | `countyreal, year` |
+    | `prop99` | `cigsale ~ treated` | `state, year` |
+    | `turnout` | `turnout ~ policy_edr` | `abb, year` |
+    | `wage_panel` | `lwage ~ union` | `nr, year` |
 
-    ``castle``, ``prop99`` and ``wage_panel`` need no network. The others are looked for as
-    ``NAME.rda`` in the folder that the environment variable ``PANELCF_DATA`` names, and otherwise
-    downloaded once into the user's cache. Either way the file must match its SHA-256 checksum.
+    ``castle``, ``castle_counts``, ``prop99`` and ``wage_panel`` need no network. The others are
+    read from ``NAME.rda`` in the folder that the environment variable ``PANELCF_DATA`` names, or
+    else downloaded once into the user's cache. Either way the file must match its SHA-256 checksum.
 
     Parameters
     ----------
-    name
+    name : str
         One of `NAMES`.
 
     Returns
@@ -110,7 +109,13 @@ def load(name: str) -> pd.DataFrame:
     Raises
     ------
     PanelError
-        If the name is unknown, or no intact copy of the file can be had.
+        If the name is unknown, or the file cannot be downloaded or fails its checksum.
+
+    Examples
+    --------
+    >>> from panelcf import datasets
+    >>> datasets.load("castle").shape
+    (550, 9)
     """
     if not isinstance(name, str) or name not in NAMES:
         raise PanelError(

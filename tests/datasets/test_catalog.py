@@ -34,6 +34,18 @@ def test_castle_equals_the_reference_copy(shared):
     pd.testing.assert_frame_equal(castle, expected[castle.columns], rtol=0, atol=1e-12)
 
 
+def test_castle_counts_are_the_integers_of_the_source(server):
+    """The totals and the numbers of zeros are those of castle.dta in causaldata 0.1.5."""
+    panel = load("castle_counts")
+    counts = panel[["jhcitizen_c", "jhpolice_c"]]
+    assert (counts.dtypes == "int64").all()
+    assert counts.sum().tolist() == [2783, 4414]
+    assert (counts == 0).sum().tolist() == [196, 140]
+    common = ["sid", "year", "post", "popwt"]
+    pd.testing.assert_frame_equal(panel[common], load("castle")[common])
+    assert server.requests == []
+
+
 def test_wage_panel():
     wages = load("wage_panel")
     assert wages.shape == (545 * 8, 12)
@@ -75,7 +87,7 @@ def test_mpdta_downloads_from_its_own_repository(server, shared, cache):
 
 @pytest.mark.parametrize("name", ["Castle", "castle.csv", "", None, ["castle"]])
 def test_an_unknown_name_lists_the_known_ones(name):
-    with pytest.raises(PanelError, match="'castle', 'gs2020', 'hh2019', 'mpdta', 'prop99'"):
+    with pytest.raises(PanelError, match="'castle', 'castle_counts', 'gs2020', 'hh2019', 'mpdta'"):
         load(name)
 
 
