@@ -1,4 +1,7 @@
-"""A hook for MkDocs: turn the manual's LaTeX into MathML, which browsers show without a script."""
+"""A hook for MkDocs: turn the manual's LaTeX into MathML, which browsers show without a script.
+
+It also drops the backslash that GitHub needs before a bar in a table's code, and MkDocs would show.
+"""
 
 import html
 import re
@@ -6,6 +9,7 @@ import re
 from latex2mathml.converter import convert
 
 _MATH = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_CODE = re.compile(r"<code>.*?</code>")
 
 
 def on_page_content(content, **context):
@@ -15,4 +19,5 @@ def on_page_content(content, **context):
             f"<p>{convert(source, display='block')}</p>" if match[1] == "div" else convert(source)
         )
 
+    content = _CODE.sub(lambda code: code[0].replace(r"\|", "|"), content)
     return _MATH.sub(typeset, content)
