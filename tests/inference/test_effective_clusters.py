@@ -36,7 +36,7 @@ def test_controls_are_counted_in_clusters_and_period_by_period():
         )
     gone = (data["unit"] > 30) & (data["time"] > 2010)
     # Half the treated cells have 20 controls and half have one: 1 / (0.5 / 20 + 0.5 / 1).
-    with pytest.warns(InferenceWarning, match="only 1.9 untreated clusters"):
+    with pytest.warns(InferenceWarning, match="untreated clusters .* is only 1.9"):
         fit(data[~gone], vartype="analytic")
 
 
@@ -44,7 +44,9 @@ def test_concentrated_weights_count_as_few_clusters():
     data = block(20, 20)
     data["w"] = np.where(data["unit"] == 0, 57.0, 1.0)
     # (57 + 19)^2 / (57^2 + 19)
-    with pytest.warns(InferenceWarning, match=r"only 1.8 treated.*\(without weights in the fit\)"):
+    with pytest.warns(
+        InferenceWarning, match=r" treated .* only 1.8.*\(without weights in the fit\)"
+    ):
         fit(data, weights="w", vartype="analytic")
 
 
