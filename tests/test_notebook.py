@@ -1,4 +1,4 @@
-"""The notebook is the study that opens the manual, and gives the page's output in a real kernel."""
+"""The notebook is the tutorial on staggered laws, and gives the page's output in a real kernel."""
 
 import runpy
 from pathlib import Path
@@ -8,7 +8,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-SCRIPT = Path(__file__).resolve().parents[1] / "docs/make_study.py"
+SCRIPT = Path(__file__).resolve().parents[1] / "docs/make_figures.py"
 maker = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
 
 
@@ -19,7 +19,7 @@ def lines(text):
 def test_notebook_matches_the_page():
     committed = nbformat.read(maker.NOTEBOOK, as_version=4)
     nbformat.validate(committed)
-    assert committed == maker.notebook(), "Run python docs/make_study.py."
+    assert committed == maker.notebook(), "Run python docs/make_figures.py."
 
 
 @pytest.mark.usefixtures("quick_children")
