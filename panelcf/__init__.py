@@ -1,4 +1,17 @@
-"""Causal inference on panel data by counterfactual imputation."""
+"""Causal inference on panel data by counterfactual imputation.
+
+`fect` fits a model to the untreated observations, imputes the untreated outcomes of the treated
+ones, and returns a `FectResults`. `did` fits other difference-in-differences estimators,
+`panelview` plots the raw panel, and `compare` makes a regression table.
+
+Examples
+--------
+>>> import panelcf
+>>> data = panelcf.datasets.load("castle")
+>>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"])
+>>> round(res.att, 3)
+0.067
+"""
 
 from panelcf import datasets
 from panelcf._version import __version__

@@ -40,30 +40,48 @@ def compare(
     stars: bool | Sequence[float] = False,
     diagnostics: Diagnostics = False,
 ) -> Comparison:
-    """Put models side by side, one to a column, with standard errors in parentheses.
+    """Make a regression table with one column per model and standard errors in parentheses.
 
     Parameters
     ----------
     models : dict or list
-        Results of `fect` or `did`; `Effects`; results of statsmodels, pyfixest or linearmodels,
-        such as `FectResults.twfe`; and DataFrames with the columns ``estimate`` and ``se``,
-        indexed by term. The keys head the columns; a list is numbered.
+        The models. Each may be a result of `fect` or `did`; an `Effects`; a result of statsmodels,
+        pyfixest or linearmodels, such as `FectResults.twfe`; or a DataFrame indexed by term, with
+        the columns ``estimate`` and ``se``. The keys of a dict are the column headings, and a list
+        is numbered.
     keep : list of str, optional
-        The terms to show, in order. All by default.
+        The terms to show, in order. The default is all of them.
     labels : dict, optional
-        What to print for the names of terms, outcomes and cluster columns.
+        Labels to print in place of the names of terms, outcomes and cluster columns.
     digits : int, optional
-        Decimals of the estimates, and significant digits of the penalties. By default four, or
-        for an estimate enough for three digits of its standard error.
-    stars : bool or list of float
-        Whether to mark p-values below 0.1, 0.05 and 0.01, or other levels to mark.
-    diagnostics : bool or dict
-        Whether to run `FectResults.diagnose` on each fit and add its p-values, or the arguments
-        to run it with.
+        The number of decimals of the estimates, and of significant digits of the penalties. The
+        default is four. An estimate then gets more if it needs them to show three significant
+        digits of its standard error.
+    stars : bool or list of float, default False
+        Whether to mark p-values below 0.1, 0.05 and 0.01 with stars, or a list of other
+        significance levels to mark.
+    diagnostics : bool or dict, default False
+        Whether to run `FectResults.diagnose` on each result of `fect` and add its p-values, or a
+        dict of arguments to run it with.
 
     Returns
     -------
     Comparison
+        The table, which can be printed or exported as LaTeX, HTML, Markdown or CSV.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"])
+    >>> table = panelcf.compare({"TWFE": res.twfe(), "FEct": res})
+    >>> table.to_frame().loc["post"].round(3)
+                TWFE   FEct
+    statistic
+    estimate   0.069  0.067
+    se         0.056  0.057
+    pvalue     0.220  0.255
+    >>> latex = table.as_latex()
     """
     named = _name_models(models, 'compare({"TWFE": res.twfe(), "FEct": res})')
     if diagnostics_requested(diagnostics) and not any(
@@ -93,29 +111,37 @@ def backtest(
     folds: int = BACKTEST_FOLDS,
     seed: int = 0,
 ) -> Backtest:
-    """Hide untreated observations in the shape of the treatment, and see which fit imputes best.
+    """Compare how well several fits predict untreated outcomes under placebo treatments.
 
-    Each control unit is given the treatment path of a treated unit that it resembles, and each
-    treated unit gives up the untreated periods nearest to its treatment. All models share these
-    placebos, and keep their rank and penalty.
+    Untreated observations are held out in the pattern of the real treatment. Each control unit gets
+    the treatment path of a treated unit that it resembles, and each treated unit has the untreated
+    periods nearest to its treatment held out. Every model is refitted on the same folds, with the
+    rank and penalty that it already has, and predicts the held-out outcomes.
 
     Parameters
     ----------
     models : dict or list
-        Results of `fect` on one panel. They may differ in method, covariates, absorbed effects and
-        sample rules. The keys name the rows; a list is numbered.
-    folds : int
-        The number of refits of each model. Each hides the placebos of one unit in ``folds``.
-    seed : int
-        The seed that assigns the placebos to units and folds.
+        Results of `fect` on the same panel. They may differ in method, covariates, absorbed fixed
+        effects and sample restrictions. The keys of a dict name the rows, and a list is numbered.
+    folds : int, default 5
+        The number of folds, and so of refits of each model. The units are divided among the folds,
+        and each refit holds out the placebo observations of one fold.
+    seed : int, default 0
+        The seed that assigns placebo treatments to units, and units to folds.
 
     Returns
     -------
     Backtest
+        The bias and the root mean squared error of each model's predictions.
 
     Examples
     --------
-    >>> print(backtest({"FEct": fe, "IFEct": ife, "MC": mc}))  # doctest: +SKIP
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> model = panelcf.Fect("l_homicide ~ post", data, ["sid", "year"], se=False)
+    >>> scores = panelcf.backtest({"FEct": model.fit("fe"), "SDID": model.fit("sdid")})
+    >>> scores.to_frame()["rmse"].round(2).to_dict()
+    {'FEct': 0.19, 'SDID': 0.14}
     """
     analyses = {}
     for name, model in _name_models(models, 'backtest({"FEct": fe, "IFEct": ife})').items():
@@ -137,7 +163,9 @@ def _name_models(models: object, example: str) -> dict[str, object]:
         raise PanelError(f"{function}() takes a dict or a list of results, as in {example}.")
     named = {str(name): model for name, model in models.items()}
     if len(named) < len(models):
-        raise PanelError(f"Two of the headings {listed(models, 20)} print alike. Rename one.")
+        raise PanelError(
+            f"Two of the headings {listed(models, 20)} are identical when printed. Rename one."
+        )
     return named
 
 
@@ -174,38 +202,47 @@ def overlay(
     simultaneous: bool = False,
     origin: int = 1,
 ) -> Axes:
-    """Draw several event studies side by side, and return the Axes.
+    """Plot several event studies on the same axes.
 
     Parameters
     ----------
     fits : dict
-        Up to ten of these, by their legend labels: results of `fect` or `did`; event studies from
-        their ``dynamic``; event-study regressions of pyfixest, statsmodels or linearmodels; and
-        DataFrames with the columns ``estimate`` and ``se``, indexed by event time. A single
-        estimate, such as `FectResults.twfe` or ``res.effects()``, is drawn as a line with its
-        interval across the treated periods.
-    ax : Axes, optional
-        Where to draw; a new figure by default.
+        Up to ten event studies, keyed by their legend labels. Each may be a result of `fect` or
+        `did`, or of its ``dynamic``; an event-study regression of pyfixest, statsmodels or
+        linearmodels; or a DataFrame indexed by event time, with the columns ``estimate`` and
+        ``se``. A single estimate, such as `FectResults.twfe` or ``res.effects()``, is drawn as a
+        horizontal line with its interval across the treated periods.
+    ax : matplotlib.axes.Axes, optional
+        The Axes to draw on. The default is a new figure.
     periods : (int, int), optional
-        The first and the last event time, as in `FectResults.plot`.
-    simultaneous : bool
-        Whether to add to each study a band that covers all its periods shown at once. It is for
-        panelcf's own event studies.
-    origin : {1, 0}
-        The number of the first treated period, on the axis and in ``periods``.
+        The first and the last event time to show, as in `FectResults.plot`.
+    simultaneous : bool, default False
+        Whether to add a simultaneous (sup-t) band to each event study, over the periods shown. It
+        is available only for panelcf's own event studies.
+    origin : {1, 0}, default 1
+        The event time of the first treated period, on the axis and in ``periods``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes of the plot.
 
     Notes
     -----
-    Each study is moved from its own numbering to ``origin``. That of another package is read from
-    its reference period, which is omitted or zero: if that is -1 the first treated period is 0,
-    and if it is 0 the first treated period is 1. Without that sign a regression is taken to start
-    at 0, with a warning, and a DataFrame at ``origin``. A DataFrame can state its own numbering,
-    as in ``frame.attrs["origin"] = 0``, and those from ``to_frame()`` remember theirs.
+    Each event study is renumbered so that its first treated period is ``origin``. The numbering of
+    another package's result is inferred from its reference period, whose coefficient is omitted or
+    zero. If the reference is -1, the first treated period is 0. If it is 0, the first treated
+    period is 1. With no such reference, a regression is assumed to start at 0, with a warning, and
+    a DataFrame at ``origin``. A DataFrame can state its numbering, as in
+    ``frame.attrs["origin"] = 0``. Those from ``to_frame()`` already record theirs.
 
     Examples
     --------
-    >>> overlay({"FEct": fe, "IFEct": ife}, periods=(-5, 5))  # doctest: +SKIP
-    >>> overlay({"FEct": fe, "CS": cs, "TWFE": fe.twfe()}, origin=0)  # doctest: +SKIP
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"])
+    >>> cs = panelcf.did("l_homicide ~ post", data, ["sid", "year"], estimator="cs")
+    >>> ax = panelcf.overlay({"FEct": res, "CS": cs}, periods=(-5, 3), origin=0)
     """
     if not isinstance(fits, Mapping) or not 0 < len(fits) <= MAX_OVERLAID:
         raise PanelError(

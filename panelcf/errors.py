@@ -17,7 +17,7 @@ __all__ = [
 
 
 class PanelError(ValueError):
-    """The data, formula or options cannot be used as given."""
+    """The data, the formula or the options cannot be used. It is a ``ValueError``."""
 
 
 class UnknownOption(PanelError, TypeError):
@@ -25,19 +25,19 @@ class UnknownOption(PanelError, TypeError):
 
 
 class PanelWarning(UserWarning):
-    """Base class of every warning that panelcf issues."""
+    """The base class of every warning that panelcf issues. It is a ``UserWarning``."""
 
 
 class DroppedDataWarning(PanelWarning):
-    """Rows or covariates were left out."""
+    """Rows or covariates were dropped from the estimation sample."""
 
 
 class IdentificationWarning(PanelWarning):
-    """The untreated data pin the counterfactuals down only weakly."""
+    """The untreated observations identify the counterfactuals only weakly."""
 
 
 class ConvergenceWarning(PanelWarning):
-    """A solver stopped before it reached its tolerance."""
+    """A solver stopped before it converged."""
 
 
 class InferenceWarning(PanelWarning):

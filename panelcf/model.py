@@ -58,117 +58,206 @@ def fect(
 ) -> FectResults:
     """Estimate treatment effects by imputing the untreated outcomes of treated observations.
 
-    The model ``y = x'beta + unit effect + period effect + loadings'factors`` is fitted to the
-    untreated observations alone (Liu, Wang and Xu, 2024).
+    A model of the untreated outcome is fitted to the untreated observations alone. In Liu, Wang and
+    Xu (2024) it is ``Y(0) = x'beta + unit effect + period effect + loadings'factors + error``. The
+    effect on a treated observation is its outcome minus the model's prediction, and the average of
+    these effects estimates the average treatment effect on the treated (ATT).
+
+    Most calls need only ``formula``, ``data``, ``index`` and ``method``. The other options follow
+    in this order: the model, the weights, the sample, inference and computation.
 
     Parameters
     ----------
     formula : str
-        ``"outcome ~ treatment + covariates | absorbed effects"``. The first term on the right is
-        the 0/1 treatment. Covariates take any formulaic syntax. After ``|`` come effects such as
-        ``region^year``, ``unit[year]`` (unit trends) and ``year[z]`` (period slopes).
+        ``"outcome ~ treatment + covariates | absorbed fixed effects"``. The first term on the right
+        is the 0/1 treatment, which may switch on and off. Covariates take any formulaic syntax.
+        After ``|`` come terms such as ``region^year`` (region-by-year effects), ``unit[year]``
+        (unit trends) and ``year[z]`` (a slope on ``z`` in each period).
     data : DataFrame or path
-        A pandas, polars or pyarrow table, or a file, with one row per unit and period.
+        A pandas, polars or pyarrow table, or the path of a file that `read_panel` can read, with
+        one row per unit and period. The panel may be unbalanced.
     index : [unit, time], optional
-        The two columns; by default the frame's two-level index. Several columns may name the
-        unit, as in ``[["state", "sex"], "year"]`` or ``["state^sex", "year"]``. Time may be a year
-        and its quarter, month, week or half, as in ``["state", ["year", "quarter"]]``, or a year,
-        a month and a day. Formulas and results then call it ``year^quarter``.
-    method : {"fe", "ife", "mc", "both", "gsynth", "sc", "asc", "sdid", "trop", "auto"}
-        No factors; a number of factors; matrix completion; whichever of those two
-        cross-validation prefers; factors from never-treated units alone; synthetic control;
-        its ridge-augmented form; synthetic difference-in-differences; matrix completion weighted
-        towards nearby periods and like units; or the mean of methods that the backtest finds best.
-    family : {"gaussian", "poisson"}
+        The names of the unit and time columns. The default is the frame's two-level index. Several
+        columns may identify the unit, as in ``[["state", "sex"], "year"]`` or
+        ``["state^sex", "year"]``. Time may be a year and its quarter, month, week or half, as in
+        ``["state", ["year", "quarter"]]``, or a year, a month and a day. Formulas and results then
+        call it ``year^quarter``.
+    method : str, default "fe"
+        The estimator of the untreated outcomes.
+
+        - ``"fe"``: additive fixed effects (FEct).
+        - ``"ife"``: interactive fixed effects, a factor model (IFEct).
+        - ``"mc"``: matrix completion with a nuclear-norm penalty (MC).
+        - ``"both"``: IFEct or MC, whichever cross-validation prefers.
+        - ``"gsynth"``: generalised synthetic control, with factors from never-treated units.
+        - ``"sc"``: synthetic control (SC).
+        - ``"asc"``: ridge-augmented synthetic control (ASC).
+        - ``"sdid"``: synthetic difference-in-differences (SDID).
+        - ``"trop"``: the triply robust panel estimator (TROP), which is matrix completion
+          weighted towards nearby periods and similar units.
+        - ``"auto"``: a model average of IFEct, SDID and TROP, weighted by their errors in the
+          `backtest`. It is FEct if none of them predicts clearly better.
+    family : {"gaussian", "poisson"}, default "gaussian"
         ``"poisson"`` fits ``E[y] = exposure * exp(x'beta + fixed effects)``, for counts and other
-        outcomes that are never negative, and needs ``method="fe"``. ``att`` stays in the outcome's
-        units, and other effects, tests and plots are then proportional by default.
+        non-negative outcomes. It needs ``method="fe"``. ``att`` stays in the outcome's units, while
+        other effects, tests and plots are proportional by default.
     exposure : str, optional
         A positive column, such as the population, that multiplies the mean of a Poisson model.
-    cross_sections : bool
-        Whether a unit may have many rows in a period, as a state has a survey's respondents. They
-        must share its treatment, and may differ in their covariates and weights.
-    force : {"two-way", "unit", "time", "none"}
-        The additive effects.
+    cross_sections : bool, default False
+        Whether the data are repeated cross-sections, with many rows for a unit and period, such as
+        the survey respondents in a state and year. Those rows must have the same treatment, and may
+        differ in their covariates and weights.
+    force : {"two-way", "unit", "time", "none"}, default "two-way"
+        Which additive fixed effects the model has.
     r : int or (int, int), optional
-        The number of factors, or a range to cross-validate; 0 to 5 by default.
+        For "ife", "gsynth" and "both": the number of factors, or the ends of a range to
+        cross-validate. The default is the range 0 to 5.
     lam : float or list of float, optional
-        The penalty of matrix completion, which shrinks singular values by ``lam * N * T``. A list
-        is cross-validated, as is the default grid.
-    ridge : "auto" or float
-        A penalty on factors and loadings; 0 is plain least squares. ``"auto"`` lets the default
-        cross-validation choose it along with the rank. With a fixed rank or another scheme, it
-        applies none unless least squares leaves the imputed values undetermined, and then warns.
-        For "asc" it is the penalty of the outcome model, and ``"auto"`` cross-validates it.
-    decay, likeness : float, optional
-        How fast the weights of "trop" fall with a period's distance from the treatment, and with
-        a unit's distance from the treated; 0 gives equal weights. The backtest chooses any that is
-        left out, so giving both skips the tuning.
+        For "mc" and "both": the nuclear-norm penalty, which shrinks singular values by
+        ``lam * N * T``. A list is cross-validated, and so is the default grid.
+    ridge : "auto" or float, default "auto"
+        For "ife", "gsynth" and "both": a ridge penalty on the factors and loadings, where 0 is
+        plain least squares. With ``"auto"``, the default cross-validation chooses it together with
+        the rank. If the rank is fixed or ``cv`` names another scheme, ``"auto"`` applies a penalty
+        only if least squares leaves the imputed values undetermined, and then warns. For "asc": the
+        penalty of the outcome model, which ``"auto"`` cross-validates.
+    decay : float, optional
+        For "trop": the rate at which a period's weight falls with its distance from the treatment.
+        0 gives equal weights. By default the backtest chooses it.
+    likeness : float, optional
+        For "trop": the rate at which a unit's weight falls with its distance from the treated
+        units. 0 gives equal weights. By default the backtest chooses it. Giving both ``decay`` and
+        ``likeness`` skips the tuning.
     lam_ratio : float, optional
-        The penalty of "trop", as a share of the least that would leave no factor; 0.05 by default.
+        For "trop": the nuclear-norm penalty, as a fraction of the smallest penalty that would
+        remove every factor. The default is 0.05.
     predictors : dict or list, optional
-        What "sc" matches, if not every outcome before treatment. In
-        ``{"beer": (1984, 1988), "cigsale": [1975, 1980]}`` the tuple is a range to average over,
-        skipping missing values, and the list gives one predictor for each period. None in their
-        place, or a plain list of columns, averages over all periods before treatment.
+        For "sc": the variables to match. The default is the outcome in every pre-treatment period.
+        In ``{"beer": (1984, 1988), "cigsale": [1975, 1980]}`` the tuple is a range of periods to
+        average over, skipping missing values, and the list gives one predictor for each period.
+        None in their place, or a plain list of columns, averages over all pre-treatment periods.
     predictor_weights : list, dict or Series, optional
-        The weights of the predictors, each scaled by its standard deviation, in their order or by
-        their names. By default they are chosen to fit the outcome before treatment.
-    weights, fit_weights, agg_weights : str, optional
-        A column that weights both the fit and the averages, or each alone.
+        For "sc": the weights of the predictors, in their order or by name. They apply after each
+        predictor is scaled by its standard deviation. By default they are chosen to fit the
+        pre-treatment outcome.
+    weights : str, optional
+        A column of weights for both the model fit and the average effects.
+    fit_weights : str, optional
+        A column of weights for the model fit alone.
+    agg_weights : str, optional
+        A column of weights for the average effects alone.
     min_t0 : int, optional
-        The fewest untreated periods that a unit needs: 5 for "ife", "mc", "both" and "gsynth",
-        and otherwise 1. It may be 0 for "fe" without unit effects.
+        Units with fewer untreated periods than this are dropped. The default is 5 for "ife", "mc",
+        "both" and "gsynth", and otherwise 1. It may be 0 for "fe" without unit effects.
     max_missing : int, optional
-        The most missing periods that a unit may have.
-    carryover_rm : int
-        Periods after each exit that stay out of the fit and the ATT.
-    anticipation : int
-        Periods before each onset that stay out of the fit and the ATT. The event study shows their
-        effects, and the tests look at the periods before them.
-    se : bool
+        Units with more missing periods than this are dropped. By default there is no limit.
+    carryover_rm : int, default 0
+        The number of periods after each exit from treatment to exclude from the fit and the ATT.
+    anticipation : int, default 0
+        The number of periods before each onset of treatment to exclude from the fit and the ATT.
+        The event study shows their effects, and the diagnostic tests use the periods before them.
+    se : bool, default True
         Whether to compute standard errors.
-    nboots : int
-        The number of bootstrap draws.
-    alpha : float
-        One minus the confidence level.
-    vartype : {"auto", "bootstrap", "jackknife", "analytic", "parametric", "bjs"}
-        ``"auto"`` is the bootstrap, or with under five treated units the parametric bootstrap,
-        ``"parametric"``; naming ``cluster`` or ``ci_method`` keeps the bootstrap. ``"analytic"``
-        is for "fe", "ife" and "gsynth", and ``"bjs"``, as in Stata's did_imputation, for "fe".
+    nboots : int, default 1000
+        The number of bootstrap replications.
+    alpha : float, default 0.05
+        The significance level. Confidence intervals have the level ``1 - alpha``.
+    vartype : str, default "auto"
+        The variance estimator.
+
+        - ``"auto"``: ``"bootstrap"``, or ``"parametric"`` if there are fewer than five treated
+          units and the design allows it. Giving ``cluster`` or ``ci_method`` keeps the bootstrap.
+        - ``"bootstrap"``: resample clusters with replacement, and refit.
+        - ``"jackknife"``: leave out one cluster at a time, and refit.
+        - ``"analytic"``: a cluster-robust formula, for "fe", "ife" and "gsynth".
+        - ``"parametric"``: the parametric bootstrap, from placebo errors of never-treated units.
+        - ``"bjs"``: the variance of Borusyak, Jaravel and Spiess (2024), for "fe".
     cluster : str or [str, str], optional
-        A column that nests units; by default the unit. ``"analytic"`` and ``"bjs"`` also take one
-        that units move between, and ``"analytic"`` takes two, as a list or as ``"state + year"``.
+        The column to cluster by, within which units must be nested. The default is the unit.
+        ``"analytic"`` and ``"bjs"`` also allow units to move between clusters. ``"analytic"``
+        allows two-way clustering, given as a list or as ``"state + year"``.
     ci_method : {"normal", "percentile", "basic", "bc", "bca"}, optional
-        How bootstrap draws become intervals. The default, "normal", is the estimate plus or minus
-        a multiple of its standard error.
-    use_t : bool
-        Whether intervals and tests use each estimate's degrees of freedom, ``df_inference``.
-        False gives normal ones, as the paper and R's fect do.
+        The type of bootstrap confidence interval. The default, ``"normal"``, is the estimate plus
+        or minus a critical value times its standard error. ``"bc"`` is the bias-corrected
+        percentile interval, and ``"bca"`` is bias-corrected and accelerated.
+    use_t : bool, default True
+        Whether intervals and tests use the t distribution, with each estimate's own degrees of
+        freedom (``df_inference``). False uses the normal distribution, as Liu, Wang and Xu do.
     cv : CV, optional
-        The cross-validation scheme; by default ``CV("placebo")``. ``CV()`` is the paper's.
-    seed : int or None
-        Results depend on the data and the seed alone. None draws a fresh one.
+        The cross-validation scheme. The default is ``CV("placebo")``, the backtest. ``CV()`` is the
+        block scheme of Liu, Wang and Xu.
+    seed : int or None, default 0
+        The seed of all bootstrap replications and folds. The same data, options and seed give the
+        same results. None picks a new seed, which ``res.seed`` reports.
     n_jobs : int, optional
-        The most processes to use. They start only when the work is long enough to pay for them.
+        The maximum number of processes. The default is all cores, or the number set by
+        ``joblib.parallel_config``. Extra processes start only for long computations.
     progress : bool, optional
-        By default, a bar appears for long work in a terminal or notebook.
-    tol : float
-        Iteration stops when no prediction moves by this many residual standard deviations, or in a
-        Poisson model by this share of itself.
-    max_iter : int
-        The most iterations of one fit.
+        Whether to show a progress bar. By default one appears for long computations in a terminal
+        or notebook.
+    tol : float, default 1e-7
+        The convergence tolerance. Iteration stops when no prediction changes by this many residual
+        standard deviations or, in a Poisson model, by this fraction of its value.
+    max_iter : int, default 5000
+        The maximum number of iterations in one fit.
     **unknown
-        Any other keyword is an error, which names the option that was probably meant.
+        Any other keyword raises an error that suggests the option that was probably meant.
 
     Returns
     -------
     FectResults
+        The estimates, with methods for event studies, diagnostic tests, plots and reports.
 
     Raises
     ------
     PanelError
         If the data, the formula or the options cannot be used.
+
+    References
+    ----------
+    Liu, L., Wang, Y. and Xu, Y. (2024). A practical guide to counterfactual estimators for causal
+    inference with time-series cross-sectional data. *American Journal of Political Science*, 68(1),
+    160-176.
+
+    Abadie, A., Diamond, A. and Hainmueller, J. (2010). Synthetic control methods for comparative
+    case studies. *Journal of the American Statistical Association*, 105(490), 493-505.
+
+    Arkhangelsky, D., Athey, S., Hirshberg, D. A., Imbens, G. W. and Wager, S. (2021). Synthetic
+    difference-in-differences. *American Economic Review*, 111(12), 4088-4118.
+
+    Athey, S., Bayati, M., Doudchenko, N., Imbens, G. and Khosravi, K. (2021). Matrix completion
+    methods for causal panel data models. *Journal of the American Statistical Association*,
+    116(536), 1716-1730.
+
+    Athey, S., Imbens, G., Qu, Z. and Viviano, D. (2025). Triply robust panel estimators.
+    arXiv:2508.21536.
+
+    Ben-Michael, E., Feller, A. and Rothstein, J. (2021). The augmented synthetic control method.
+    *Journal of the American Statistical Association*, 116(536), 1789-1803.
+
+    Borusyak, K., Jaravel, X. and Spiess, J. (2024). Revisiting event-study designs: robust and
+    efficient estimation. *Review of Economic Studies*, 91(6), 3253-3285.
+
+    Xu, Y. (2017). Generalized synthetic control method: causal inference with interactive fixed
+    effects models. *Political Analysis*, 25(1), 57-76.
+
+    Examples
+    --------
+    The effect of castle-doctrine laws on the log homicide rate, by FEct:
+
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> res = panelcf.fect("l_homicide ~ post", data, index=["sid", "year"])
+    >>> res.to_frame().round(3)
+          estimate     se  pvalue  ci_low  ci_high  count
+    post     0.067  0.057   0.255  -0.053    0.186     74
+
+    The effect of California's Proposition 99 on cigarette sales, by synthetic control:
+
+    >>> data = panelcf.datasets.load("prop99")
+    >>> res = panelcf.fect("cigsale ~ treated", data, ["state", "year"], method="sc", se=False)
+    >>> round(res.att, 1)
+    -19.5
     """
     given = {name: value for name, value in locals().items() if name in _DEFAULTS} | unknown
     return Fect(formula, data, index, _context=capture_caller_variables(formula), **given).fit(
@@ -180,13 +269,33 @@ _DEFAULTS: dict[str, Any] = dict(fect.__kwdefaults__ or {})
 
 
 class Fect:
-    """A formula bound to a panel, ready to fit: the statsmodels spelling of `fect`.
+    """A model that is specified but not yet fitted: `fect` in two steps, as in statsmodels.
 
-    Both `from_formula` and `fit` take any option of `fect`; those of `fit` win.
+    The formula is evaluated once, and the model can then be fitted by several methods.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome, treatment, covariates and absorbed fixed effects, as in `fect`.
+    data : DataFrame or path
+        The panel, as in `fect`.
+    index : [unit, time], optional
+        The unit and time columns, as in `fect`.
+    **options
+        Any keyword options of `fect`. They are the defaults of every call to `fit`.
 
     Attributes
     ----------
     formula : str
+        The formula, as it was given.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.load("castle")
+    >>> model = panelcf.Fect.from_formula("l_homicide ~ post", data, ["sid", "year"])
+    >>> round(model.fit("fe", vartype="analytic").att, 3)
+    0.067
     """
 
     def __init__(
@@ -205,12 +314,29 @@ class Fect:
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, index: Index = None, **options: Any) -> "Fect":
-        """Evaluate the formula on the data. The arguments are those of `fect`."""
+        """Create a model from a formula and a panel.
+
+        Parameters
+        ----------
+        formula : str
+            The outcome, treatment, covariates and absorbed fixed effects, as in `fect`.
+        data : DataFrame or path
+            The panel, as in `fect`.
+        index : [unit, time], optional
+            The unit and time columns, as in `fect`.
+        **options
+            Any keyword options of `fect`. They are the defaults of every call to `fit`.
+
+        Returns
+        -------
+        Fect
+            The model, ready to fit.
+        """
         return cls(formula, data, index, _context=capture_caller_variables(formula), **options)
 
     @property
     def endog_names(self) -> str:
-        """The outcome's name."""
+        """The name of the outcome."""
         return self._source.panel.names.outcome
 
     @property
@@ -220,7 +346,20 @@ class Fect:
         return [names.treatment, *names.covariates]
 
     def fit(self, method: str = "fe", **options: Any) -> FectResults:
-        """Fit the model. The arguments are those of `fect`."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : str, default "fe"
+            The estimator, as in `fect`.
+        **options
+            Any keyword options of `fect`. They override those that the model was created with.
+
+        Returns
+        -------
+        FectResults
+            The fitted model.
+        """
         settings, source = merge(self._settings, options), self._source
         checked = read_options(method, settings)
         given = {k: value for k, value in settings.items() if repr(value) != repr(_DEFAULTS[k])}

@@ -74,7 +74,7 @@ def read_options(method: object, given: Mapping[str, Any]) -> Options:
         )
     if given["predictors"] is not None and "predictors" not in METHODS[method].takes:
         raise PanelError(
-            f'predictors belongs to method="sc", not to "{method}". Use that method, or put '
+            f'predictors applies to method="sc", not to "{method}". Use that method, or put '
             "covariates that vary over time in the formula."
         )
     return Options(
@@ -93,7 +93,7 @@ def _family(method: str, family: object, exposure: object) -> str:
     family = string_like("family", family, list(FAMILIES))
     if method not in FAMILIES[family]:
         raise PanelError(
-            f'family="{family}" is for method={listed(FAMILIES[family])} only, and not yet for '
+            f'family="{family}" is for method={listed(FAMILIES[family])} only, not for '
             f'"{method}". To relax parallel trends, add unit trends or period slopes after "|"; or '
             f'fit method="{method}" to a rate or a log, without family.'
         )
@@ -121,7 +121,10 @@ def _selection(method: str, given: Mapping[str, Any]) -> SelectionOptions:
             'Use method="ife", or leave r out.'
         )
     if "ridge" not in takes and not automatic and not (linear and penalty == 0):
-        raise PanelError(f'ridge belongs to method="ife", "gsynth" and "asc", not to "{method}".')
+        raise PanelError(
+            f'ridge applies to method="ife", "gsynth" and "asc", not to "{method}". Use one of '
+            "those methods, or leave ridge out."
+        )
     if "lam" not in takes and lams is not None:
         cure = "Give lam_ratio" if "lam_ratio" in takes else 'Use method="mc"'
         raise PanelError(
@@ -132,7 +135,7 @@ def _selection(method: str, given: Mapping[str, Any]) -> SelectionOptions:
     if cv is not None and not isinstance(cv, CV):
         raise PanelError(
             f"cv must be a panelcf.CV, such as CV(folds=20); got {cv!r}. Cross-validation runs "
-            "whenever r or lam is left open; give one number to skip it."
+            "unless r or lam is a single number."
         )
     grids = [grid for name, grid in (("r", ranks), ("lam", lams)) if name in takes]
     fixed = len(grids) < 2 and all(grid is not None and len(grid) == 1 for grid in grids)
@@ -152,7 +155,7 @@ def _selection(method: str, given: Mapping[str, Any]) -> SelectionOptions:
         cure = 'give a range, such as method="ife", r=(0, 5)'
         raise PanelError(
             "cv was given, but there is nothing to choose between. Leave cv out, or "
-            f"{'leave decay or likeness open' if trop else cure}."
+            f"{'omit decay or likeness' if trop else cure}."
         )
     settings = replace(Hyperparameters(ranks, lams, penalty), **trop)
     return SelectionOptions(method, settings, cv or CV(BACKTEST), cv is not None)
@@ -163,7 +166,7 @@ def _trop_settings(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     names = [name for name in METHODS["trop"].takes if given[name] is not None]
     if refused := [name for name in names if name not in METHODS[method].takes]:
         raise PanelError(
-            f'{refused[0]} belongs to method="trop", not to "{method}". Use that method, or leave '
+            f'{refused[0]} applies to method="trop", not to "{method}". Use that method, or leave '
             f"{refused[0]} out."
         )
     return {name: float_like(name, given[name], closed=name != "lam_ratio") for name in names}
@@ -229,7 +232,7 @@ def _variance(method: str, family: str, given: Mapping[str, Any]) -> VarianceOpt
             'Change one of them, or use ci_method="normal".'
         )
     if not kind.random and draws != DEFAULT_NBOOTS:
-        warn(f'nboots={draws} has no effect with vartype="{name}", which draws nothing at random.')
+        warn(f'nboots={draws} has no effect with vartype="{name}", which is not a bootstrap.')
     return asked
 
 

@@ -137,56 +137,72 @@ def simulate(
     k: float | None = None,
     sigma: float = 2.0,
 ) -> pd.DataFrame:
-    """Draw a balanced panel from one of the designs of Liu, Wang and Xu.
+    """Simulate a balanced panel from one of the designs of Liu, Wang and Xu (2024).
 
-    In every design ``y = y0 + effect`` and ``y0 = 5 + u + alpha_i + xi_t + error``. A treated
-    cell's effect is ``0.4 s + N(0, 0.2^2)``, where ``s`` is 1 in the first period of a spell.
-
-    ============== ======== ============================================= =========================
-    design         size     ``u``                                         treatment
-    ============== ======== ============================================= =========================
-    ``reversals``  200 x 35 ``x1 + 3 x2 + 1.5 l_i1 f_1t + l_i2 f_2t``     switches on and off
-    ``staggered``  100 x 20 none                                          half, spread after ``t0``
-    ``factors``    200 x 30 ``(l_i1 f_1t + ... + l_ir f_rt) / sqrt(r)``   half, right after ``t0``
-    ``confounder`` 100 x 40 ``k l_i f_t``, with a trending factor         half, right after ``t0``
-    ============== ======== ============================================= =========================
+    In every design ``y = y0 + effect`` and ``y0 = 5 + u + alpha_i + xi_t + error``, where
+    ``alpha_i`` and ``xi_t`` are unit and period effects and ``u`` depends on the design. The effect
+    on a treated observation is ``0.4 s + N(0, 0.2^2)``, where ``s`` counts the periods of its
+    treatment spell from 1. Below, ``l`` are loadings and ``f`` are factors.
 
     Parameters
     ----------
-    design
-        ``"reversals"`` is the paper's running example. The others are its Monte Carlo studies:
-        of standard errors, of IFEct against MC, and of the F test against the equivalence test.
-    seed
-        The same seed gives the same panel. ``None`` draws fresh entropy.
-    n_units, n_periods
-        The size of the panel, by default as in the table.
-    t0
-        Periods before any unit is treated. By default a quarter of them in ``"staggered"``, two
-        thirds in ``"factors"`` and three quarters in ``"confounder"``. Not for ``"reversals"``.
-    r
-        Number of factors, 2 by default. Only for ``"factors"``.
-    k
-        Strength of the confounder, 1 by default. Only for ``"confounder"``.
-    sigma
-        Standard deviation of the error. With the same seed, panels that differ only in ``sigma``
-        or ``k`` share all their random draws.
+    design : str, default "reversals"
+        The data-generating process, with its default size in units by periods.
+
+        - ``"reversals"`` (200 x 35): ``u = x1 + 3 x2 + 1.5 l_i1 f_1t + l_i2 f_2t``, and the
+          treatment switches on and off. It is the paper's running example.
+        - ``"staggered"`` (100 x 20): ``u = 0``, and half of the units adopt the treatment at
+          dates spread over the periods after ``t0``. The paper uses it to study standard errors.
+        - ``"factors"`` (200 x 30): ``u = (l_i1 f_1t + ... + l_ir f_rt) / sqrt(r)``, and half of
+          the units are treated after ``t0``. The paper uses it to compare IFEct with MC.
+        - ``"confounder"`` (100 x 40): ``u = k l_i f_t`` with a trending factor, and half of the
+          units are treated after ``t0``. The paper uses it to compare the F test with the
+          equivalence test.
+    seed : int or None, default 0
+        The random seed. The same seed gives the same panel, and None gives a new one each time.
+    n_units : int, optional
+        The number of units. The default depends on the design.
+    n_periods : int, optional
+        The number of periods. The default depends on the design.
+    t0 : int, optional
+        The number of periods before any unit is treated. The default is a quarter of the periods in
+        ``"staggered"``, two thirds in ``"factors"`` and three quarters in ``"confounder"``. Not for
+        ``"reversals"``.
+    r : int, optional
+        The number of factors, 2 by default. Only for ``"factors"``.
+    k : float, optional
+        The strength of the confounder, 1 by default. Only for ``"confounder"``.
+    sigma : float, default 2.0
+        The standard deviation of the error. With the same seed, panels that differ only in
+        ``sigma`` or ``k`` share all their random numbers.
 
     Returns
     -------
-    pandas.DataFrame
-        One row per cell, with ``unit`` and ``time`` (both from 1), the outcome ``y``, the
-        treatment ``d``, the covariates ``x1`` and ``x2`` (in ``"reversals"``), the true
+    DataFrame
+        One row per unit and period, with ``unit`` and ``time`` (both numbered from 1), the outcome
+        ``y``, the treatment ``d``, the covariates ``x1`` and ``x2`` (in ``"reversals"``), the true
         ``effect`` (0 where untreated) and the untreated outcome ``y0``.
 
     Raises
     ------
     PanelError
-        If the design is unknown, or a parameter is out of range or not one of the design's.
+        If the design is unknown, or a parameter is out of range or does not apply to it.
+
+    References
+    ----------
+    Liu, L., Wang, Y. and Xu, Y. (2024). A practical guide to counterfactual estimators for causal
+    inference with time-series cross-sectional data. *American Journal of Political Science*, 68(1),
+    160-176.
 
     Examples
     --------
-    >>> data = simulate("factors", r=3, seed=1)
+    >>> import panelcf
+    >>> data = panelcf.datasets.simulate("factors", r=3, seed=1)
+    >>> list(data.columns)
+    ['unit', 'time', 'y', 'd', 'effect', 'y0']
     >>> true_att = data.loc[data["d"] == 1, "effect"].mean()
+    >>> print(f"{true_att:.1f}")
+    2.2
     """
     given = {"n_units": n_units, "n_periods": n_periods, "t0": t0, "r": r, "k": k}
     parameters = {name: value for name, value in given.items() if value is not None}

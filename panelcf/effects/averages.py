@@ -49,7 +49,7 @@ def read_scale(fit: Fit, scale: str | None) -> str:
 def negative_imputation_notes(fit: Fit, scale: str) -> Iterator[Note]:
     """Warn that a ratio rests on a linear model that imputes what the outcome can never be."""
     if scale != "level" and (text := _negative_imputations(fit)):
-        text += f' Its effects on the {scale} scale may be far off. Fit with family="poisson".'
+        text += f' Its effects on the {scale} scale may be badly biased. Fit with family="poisson".'
         yield Note(text, IdentificationWarning)
 
 
@@ -102,7 +102,7 @@ def instantaneous_effect(fit: Fit) -> LabelledEstimates:
     panel = fit.panel
     rows = rows_to_average(panel, (panel.onset == 1) | (panel.exit == 0))
     if not len(rows):
-        raise PanelError("No kept observation is the first or the last of a treatment spell.")
+        raise PanelError("No observation in the sample is the first or last of a treatment spell.")
     (estimates,) = fit.estimate(average(fit.sample, rows, scale=fit.scale))
     notes = announce(lost_draw_notes(fit, estimates, "this average"))
     title = f"Average instant effect of treatment changes{SCALES[fit.scale]}"

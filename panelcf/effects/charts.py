@@ -244,8 +244,8 @@ def _grouped_chart(effects: LabelledEstimates, frame: pd.DataFrame, note: str) -
         return chart
     if "band_low" in frame:
         raise PanelError(
-            f"More than {MAX_SERIES} groups are drawn as lines without intervals, so there is "
-            "no room for a simultaneous band. Use fewer groups."
+            f"More than {MAX_SERIES} groups are drawn as lines without intervals, so "
+            "a simultaneous band cannot be shown. Use fewer groups."
         )
     return replace(chart, label_suffix="")
 

@@ -29,18 +29,23 @@ if TYPE_CHECKING:
 class Effects(InferenceMixin):
     """Treatment effects by event time, by group or by term, with their joint covariance.
 
-    Made by `FectResults.dynamic`, `FectResults.effects` and the tests. An average that rests on
-    one treated or one untreated cluster has no standard error, unless ``vartype="parametric"``.
+    It is returned by `FectResults.dynamic` and `FectResults.effects`, and the diagnostic tests hold
+    one. An average over only one treated or one untreated cluster has no standard error, unless
+    ``vartype="parametric"``.
     """
 
     @property
     def count(self) -> pd.Series:
-        """The number of observations behind each estimate."""
+        """The number of observations in each estimate."""
         return self._labelled.count
 
     @property
     def draws(self) -> pd.DataFrame | None:
-        """One row per bootstrap or jackknife replicate, NaN where it gave no estimate."""
+        """The estimates in each bootstrap or jackknife replication, one row per replication.
+
+        An entry is NaN where the replication gave no estimate. The whole is None if the variance
+        estimator does not resample.
+        """
         distribution = self._estimates.distribution
         if not self._labelled.options.variance.kind.refits:
             return None
@@ -51,9 +56,25 @@ class Effects(InferenceMixin):
         return len(self._index)
 
     def select(self, labels: Any) -> Effects:
-        """Return some of the estimates, chosen as by ``.loc``: labels, a slice or a mask.
+        """Select some of the estimates, to restrict a simultaneous band or a joint test to them.
 
-        Use it to narrow a simultaneous band or a test, as in ``effects.select(slice(1, 5))``.
+        Parameters
+        ----------
+        labels : label, list of labels, slice or array_like of bool
+            The estimates to keep, as for ``.loc``. A slice includes both its ends.
+
+        Returns
+        -------
+        Effects
+            Those estimates, with their joint covariance.
+
+        Examples
+        --------
+        >>> import panelcf
+        >>> data = panelcf.datasets.load("castle")
+        >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"])
+        >>> res.dynamic().select(slice(1, 3)).params.round(3).to_dict()
+        {1: 0.073, 2: 0.063, 3: 0.082}
         """
         positions = pd.Series(np.arange(len(self)), index=self._index)
         try:
@@ -67,9 +88,14 @@ class Effects(InferenceMixin):
     def equality_test(self) -> ContrastResults:
         """Test that all the estimates are equal, with `wald_test`.
 
-        For an event study by group, it tests that the groups agree at each event time. Estimates
-        without a standard error are left out, with a warning. The result prints as a table, and
-        has statsmodels' members and ``left_out``, the labels of those estimates.
+        For an event study by group, it tests that the groups are equal at each event time.
+        Estimates without a standard error are left out, with a warning.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The test, which prints as a table. Its extra attribute ``left_out`` has the labels of
+            the estimates that were left out.
         """
         from panelcf.effects.contrasts import EqualityTest
 
@@ -115,18 +141,30 @@ class Effects(InferenceMixin):
         explained = self._estimates.noiseless | self._estimates.without_log
         if options.variance.enabled and (self.bse.isna() & ~explained).any():
             notes.append(
-                "An average that rests on one treated or untreated cluster has no standard error."
+                "An average over only one treated or untreated cluster has no standard error."
             )
         header = variable_header(metadata.names), inference_header(options, metadata.names)
         return SummaryTable(metadata.title, header, [self._labelled.block(alpha)], notes)
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """Draw the estimates with their intervals, and return the Axes.
+        """Plot the estimates with their confidence intervals.
 
-        The options are those of `FectResults.plot`: ``simultaneous``; ``periods`` for estimates
-        by event time, period or cohort; ``origin`` for an event study, by default the one it was
-        made with; and ``truth`` for one without groups. A projection on one numeric column is
-        drawn as a curve, and any other as its coefficients.
+        A regression of the effects on one numeric column is drawn as a curve, and any other
+        regression as its coefficients.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The Axes to draw on. The default is a new figure.
+        **options
+            Options of `FectResults.plot`: ``simultaneous``; ``periods``, for estimates by event
+            time, period or cohort; ``origin``, for an event study, by default the one that it was
+            made with; and ``truth``, for an event study without groups.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes of the plot.
         """
         return plots.axes.show(charts.default_chart(self._labelled, options), ax)
 

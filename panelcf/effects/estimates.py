@@ -189,7 +189,7 @@ class LabelledEstimates:
     def why_no_se(self, which: Bools) -> str:
         """Say why these estimates have no standard error, in words that follow "as"."""
         noiseless, without_log = self.estimates.noiseless[which], self.estimates.without_log[which]
-        causes = ["rests on one cluster"] * (not (noiseless | without_log).all())
+        causes = ["depends on a single cluster"] * (not (noiseless | without_log).all())
         causes += ["has a total of zero"] * bool(without_log.any())
         causes += ["shows no sampling variation"] * bool(noiseless.any())
         return f"each {' or '.join(causes)}"
@@ -266,7 +266,7 @@ def event_time_block(study: LabelledEstimates, alpha: float | None) -> tuple[Blo
 
 def proportional_legend(options: EstimateOptions) -> str:
     """Say what the proportional effects of a Poisson fit are."""
-    return "A proportional effect is the observed total over the imputed total, less one." + (
+    return "A proportional effect is the observed total over the imputed total, minus one." + (
         " Its tests and intervals are formed on the log scale." * options.variance.enabled
     )
 

@@ -126,7 +126,7 @@ def event_study(
         estimates, index, said = _with_held_out_periods(fit, estimates, index, group, metadata)
         text = (
             f"Each period up to {renumber(untreated[1], new=origin)} is predicted by a fit that "
-            "did not see it."
+            "excludes it."
         )
         notes = [Note(text), *said, *notes]
     notes += group_notes(fit, estimates)
@@ -162,7 +162,7 @@ def _with_held_out_periods(
     )
     position = np.append(found, np.flatnonzero(~before))
     if metadata.bins[0] in times:
-        notes.append(Note("The periods of the first bin are hidden together."))
+        notes.append(Note("The periods of the first bin are held out together."))
     if lost := estimates.count[before].sum() - errors.count.sum():
         text = (
             f"The study leaves out {counted(lost, 'observation')} before onset, as too few "
@@ -176,7 +176,9 @@ def _with_held_out_periods(
 def anticipation_note(anticipation: int, panel: Panel, origin: int = 1) -> str:
     """Say which periods before onset hold effects, and not residuals."""
     times = tuple(range(origin - min(anticipation, len(panel.periods)), origin))
-    return f"The estimates for period{'s' * (len(times) > 1)} {span(times)} are of anticipation."
+    return (
+        f"The estimates for period{'s' * (len(times) > 1)} {span(times)} are anticipation effects."
+    )
 
 
 def no_event_time_notes(fit: Fit, anchor: str) -> Iterator[Note]:
@@ -185,7 +187,8 @@ def no_event_time_notes(fit: Fit, anchor: str) -> Iterator[Note]:
     if cells.any():
         yield Note(
             f"The event study leaves out {counted(fit.panel.count(cells), 'treated observation')} "
-            f"of {counted(cells.any(axis=1).sum(), 'unit')}, in spells whose {anchor} is not seen."
+            f"of {counted(cells.any(axis=1).sum(), 'unit')}, in spells whose {anchor} is not "
+            "observed."
         )
 
 
@@ -223,7 +226,7 @@ def _balanced(fit: Fit, anchor: str, cells: Bools, first: int, last: int, origin
     if not cells.any():
         raise PanelError(
             f"No spell is observed in every period from {first} to {last} around its {anchor}. "
-            "Narrow balance."
+            "Give balance a shorter window."
         )
     return cells
 

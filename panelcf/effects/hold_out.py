@@ -62,14 +62,14 @@ class HoldoutRefit:
             self.refit = fit.hold_out(hidden, donors_only)
         except PanelError as error:
             raise PanelError(
-                f"The {name} test cannot hide {counted(last - first + 1, 'period')}. {error}"
-                + " Or hide fewer periods." * can_hide_fewer
+                f"The {name} test cannot hold out {counted(last - first + 1, 'period')}. {error}"
+                + " Or hold out fewer periods." * can_hide_fewer
             ) from None
         if not (rows := rows_to_average(self.refit.panel, window(self.refit), where)):
             raise PanelError(
-                f"The {name} test cannot predict any hidden observation that where selects: their "
-                "units have too few untreated periods left."
-                + " Hide fewer periods."
+                f"The {name} test cannot predict any held-out observation that where selects: "
+                "their units have too few untreated periods left."
+                + " Hold out fewer periods."
                 * can_hide_fewer
             )
         keys = [] if group is None else [(group[rows.position], pd.Index(range(group.max() + 1)))]
@@ -81,9 +81,7 @@ class HoldoutRefit:
         self.n_separated = int(np.count_nonzero(zeros.on(window(self.refit))))
         self.notes += separation_notes(self.n_separated)
         if lost := requested.size - rows.size:
-            text = (
-                f"The sample rules leave out {lost:,} of the {requested.size:,} hidden observations"
-            )
+            text = f"The refit drops {lost:,} of the {requested.size:,} held-out observations"
             units = len(fit.panel.units) - len(self.refit.panel.units)
             self.notes.append(
                 Note(f"{text}, and {counted(units, 'unit')}." if units else f"{text}.")
@@ -129,13 +127,13 @@ def hold_out_each(
     notes = list(separation_notes(separated))
     if dropped:
         notes.append(
-            Note(f"The sample rules leave up to {counted(dropped, 'unit')} out of a refit.")
+            Note(f"Holding out a period drops up to {counted(dropped, 'unit')} from a refit.")
         )
     if penalised:
         text = f"{penalised} of the {len(parts)} {name} refits needed a ridge penalty."
         notes.append(Note(text, IdentificationWarning))
     if unconverged:
-        text = f"{unconverged:,} of the {name} refits and their draws did not converge."
+        text = f"{unconverged:,} of the {name} refits and their replications did not converge."
         notes.append(Note(f"{text} Raise max_iter, or simplify the model.", ConvergenceWarning))
     return Estimates.join(parts), groups, notes
 
@@ -144,7 +142,7 @@ def separation_notes(count: int) -> Iterator[Note]:
     """Say how many hidden observations a Poisson refit imputes as zero."""
     if count:
         yield Note(
-            f"Separation gives {counted(count, 'hidden observation')} an imputed value of zero. "
+            f"Separation gives {counted(count, 'held-out observation')} an imputed value of zero. "
             "They stay in the test, as such rows stay in the ATT."
         )
 
@@ -165,6 +163,6 @@ def _nothing_to_hide(
         return f"The {name} test needs an {anchor}, but treatment never {event} within the sample."
     what = f"untreated observation{' that where selects' * subgroup}"
     return (
-        f"The {name} test has nothing to hide: no {what} lies in periods {first} to {last} around "
-        f"an {anchor}."
+        f"The {name} test has nothing to hold out: no {what} lies in periods {first} to {last} "
+        f"around an {anchor}."
     )

@@ -28,14 +28,26 @@ class InferenceMixin(Printable):
 
     def __init__(self, labelled: LabelledEstimates) -> None:
         self._labelled, self._index, self._estimates = labelled, labelled.index, labelled.estimates
-        #: Whether tests and intervals refer to t distributions, or to the normal one.
         self.use_t = labelled.options.variance.use_t
+        """Whether tests and intervals use t distributions rather than the normal distribution."""
 
     @abstractmethod
     def _summary_table(self, alpha: float | None = None) -> SummaryTable: ...
 
     def summary(self, *, alpha: float | None = None) -> Summary:
-        """Return the regression table, with intervals at ``alpha``; the fit's by default."""
+        """Summarise the estimates in a regression table.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level of the intervals. The default is the fit's ``alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            The table and its notes. Print it, or export it with ``as_text``, ``as_latex``,
+            ``as_html`` or ``as_csv``.
+        """
         return render(self._summary_table(alpha))
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
@@ -43,52 +55,72 @@ class InferenceMixin(Printable):
 
     @property
     def params(self) -> pd.Series:
-        """The estimates."""
+        """The point estimates."""
         return self._series(self._estimates.values, "estimate")
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the estimates."""
         return self._series(self._estimates.distribution.se, "se")
 
     @property
     def df_inference(self) -> pd.Series:
-        """Each estimate's degrees of freedom; infinite with ``use_t=False``."""
+        """The degrees of freedom of each estimate's t test; infinite with ``use_t=False``."""
         return self._series(self._estimates.distribution.df, "df")
 
     @property
     def tvalues(self) -> pd.Series:
-        """Each estimate over its standard error, in logs for Poisson's proportional effects."""
+        """The t statistics. Those of a Poisson fit's proportional effects are formed in logs."""
         return self._series(self._labelled.tvalues, "t" if self.use_t else "z")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`, whatever the interval method."""
+        """The two-sided p-values of `tvalues`. They do not depend on ``ci_method``."""
         return self._series(self._labelled.pvalues, "pvalue")
 
     def conf_int(self, alpha: float | None = None, *, simultaneous: bool = False) -> pd.DataFrame:
-        """Return confidence intervals, with the lower end in column 0 and the upper in column 1.
+        """Compute confidence intervals for the estimates.
 
         Parameters
         ----------
         alpha : float, optional
-            One minus the confidence level; the fit's by default.
-        simultaneous : bool
-            Whether to give a sup-t band, which covers all the estimates at once. It is symmetric
-            whatever the fit's ``ci_method``.
+            The significance level of the intervals. The default is the fit's ``alpha``.
+        simultaneous : bool, default False
+            Whether to give a simultaneous (sup-t) band, which covers all the estimates at once. It
+            is symmetric whatever the fit's ``ci_method``.
+
+        Returns
+        -------
+        DataFrame
+            One row per estimate, with the lower limit in column 0 and the upper in column 1.
         """
         return self._labelled.interval(alpha, simultaneous)
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the estimates."""
+        """Return the covariance matrix of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            A square matrix, labelled like `params`.
+        """
         return pd.DataFrame(
             self._estimates.distribution.cov, index=self._index, columns=self._index
         )
 
     def to_frame(self, *, alpha: float | None = None) -> pd.DataFrame:
-        """Return the columns estimate, se, pvalue, ci_low, ci_high and count.
+        """Return the estimates and their inference as a DataFrame.
 
-        ``alpha`` is as in `conf_int`.
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level of the intervals. The default is the fit's ``alpha``.
+
+        Returns
+        -------
+        DataFrame
+            One row per estimate, with the columns ``estimate``, ``se``, ``pvalue``, ``ci_low``,
+            ``ci_high`` and ``count``, the number of observations.
         """
         return self._labelled.frame(alpha)
 
@@ -98,12 +130,28 @@ class InferenceMixin(Printable):
         Parameters
         ----------
         r_matrix : str, dict, array, Series, DataFrame or (array, array)
-            As in statsmodels: ``"x1 = x2"``, ``"x1 = x2 = 0"``, a matrix ``R`` or a pair
-            ``(R, q)``, where None stands for zeros. A Series or the columns of a DataFrame go by
-            label. In text, labels that are numbers go in backticks, as in ``"`2` - `1` = 0"`` for
-            event times.
+            The restrictions ``R @ params = q``, as in statsmodels: text such as ``"x1 = x2"`` or
+            ``"x1 = x2 = 0"``, a matrix ``R``, or a pair ``(R, q)`` in which None stands for zeros.
+            A Series, or the columns of a DataFrame, are matched by label. In text, put labels that
+            are numbers, such as event times, in backticks.
         use_t : bool, optional
-            False refers to the normal distribution; the fit's ``use_t`` by default.
+            False uses the normal distribution. The default is the fit's ``use_t``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The ``effect``, ``sd``, ``statistic`` and ``pvalue`` of each restriction.
+
+        Examples
+        --------
+        Is the effect in the second treated year the same as in the first?
+
+        >>> import panelcf
+        >>> data = panelcf.datasets.load("castle")
+        >>> res = panelcf.fect("l_homicide ~ post", data, ["sid", "year"])
+        >>> test = res.dynamic().t_test("`2` - `1` = 0")
+        >>> round(test.effect.item(), 3)
+        -0.01
         """
         from panelcf.effects.contrasts import TTest
 
@@ -126,17 +174,23 @@ class InferenceMixin(Printable):
     def wald_test(
         self, r_matrix: Any, *, scalar: bool = True, use_f: bool | None = None
     ) -> ContrastResults:
-        """Test linear restrictions jointly. Those that follow from the others count once.
+        """Test linear restrictions jointly. Redundant restrictions are not counted.
 
         Parameters
         ----------
-        r_matrix
-            As in `t_test`.
-        scalar : bool
-            With False the statistic is a 1 x 1 array.
+        r_matrix : str, dict, array, Series, DataFrame or (array, array)
+            The restrictions, as in `t_test`.
+        scalar : bool, default True
+            Whether the statistic is a number. If False it is a 1 x 1 array.
         use_f : bool, optional
-            Whether to give Hotelling's F, which allows for the covariance's degrees of freedom,
-            or a chi-squared statistic; the fit's ``use_t`` by default.
+            True gives Hotelling's F statistic, which allows for the degrees of freedom of the
+            covariance matrix. False gives a chi-squared statistic. The default is the fit's
+            ``use_t``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The ``statistic``, its degrees of freedom and the ``pvalue``.
         """
         from statsmodels.stats.contrast import ContrastResults
 
@@ -149,7 +203,8 @@ class InferenceMixin(Printable):
         if test is None:
             raise PanelError(
                 f"These {len(matrix)} restrictions have a singular covariance: some contradict "
-                "others, or there are too few clusters or draws to test so many. Test fewer."
+                "others, or there are too few clusters or replications to test so many. "
+                "Test fewer restrictions."
             )
         statistic = test.fvalue if small_sample else test.distance
         shaped = statistic if scalar else np.array([[statistic]])
@@ -159,13 +214,25 @@ class InferenceMixin(Printable):
         if test.q > max(test.df, 1):
             warn(
                 f"The covariance has {test.df:.1f} degrees of freedom for {test.q} restrictions, "
-                "so this test can detect next to nothing. Test fewer.",
+                "so this test has almost no power. Test fewer restrictions.",
                 InferenceWarning,
             )
         return ContrastResults(F=shaped, df_num=test.q, df_denom=test.df_denom)
 
     def f_test(self, r_matrix: Any) -> ContrastResults:
-        """Give `wald_test` as an F statistic; with ``use_t=False`` its ``df_denom`` is infinite."""
+        """Test linear restrictions jointly, as `wald_test` does, always with an F statistic.
+
+        Parameters
+        ----------
+        r_matrix : str, dict, array, Series, DataFrame or (array, array)
+            The restrictions, as in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The ``fvalue``, ``df_num``, ``df_denom`` and ``pvalue``. If the fit has ``use_t=False``,
+            ``df_denom`` is infinite.
+        """
         from statsmodels.stats.contrast import ContrastResults
 
         test = self.wald_test(r_matrix)
@@ -256,7 +323,7 @@ def _parse_restrictions(spec: Any, index: pd.Index) -> tuple[Floats, Floats]:
     matrix, target = np.zeros((len(parsed.coefs), len(names))), np.array(parsed.constants, float)
     np.add.at(matrix.T, list(known.values()), parsed.coefs.T)
     if not (np.isfinite(matrix).all() and np.isfinite(target).all()):
-        raise PanelError("The restrictions hold a missing or infinite number.")
+        raise PanelError("The restrictions contain a missing or infinite number.")
     if not matrix.any(axis=1).all():
         raise PanelError(
             f"The restriction {spec!r} involves no estimate. Put labels that are numbers in "

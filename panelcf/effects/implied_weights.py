@@ -78,7 +78,7 @@ def require_donors(fit: Fit, what: str) -> None:
     """Refuse a fit that has no weights on donors."""
     if "unit" not in weight_dimensions(fit):
         raise PanelError(
-            f"{what} needs weights on donors, which belong to {_DIMENSIONS['unit']}. This fit is "
+            f"{what} needs donor weights, which exist only for {_DIMENSIONS['unit']}. This fit is "
             f"{fit.title}."
         )
 
@@ -91,7 +91,7 @@ def cohort_weights(fit: Fit, shares: Floats, by: str) -> tuple[pd.DataFrame, pd.
     synthetic, panel = fit.solution.donor_weights, fit.panel
     if (by := string_like("by", by, list(_DIMENSIONS))) not in weight_dimensions(fit):
         raise PanelError(
-            f"Weights by {by} belong to {_DIMENSIONS[by]}, and this fit is {fit.title}."
+            f"Weights by {by} exist only for {_DIMENSIONS[by]}, and this fit is {fit.title}."
         )
     members, cohort_shares = _cohorts(fit, shares)
     if synthetic is None:

@@ -52,7 +52,9 @@ def overlay_chart(
     """
     origin, simultaneous = origin_like(origin), bool_like("simultaneous", simultaneous)
     if len(set(map(words, estimates))) < len(estimates):
-        raise PanelError(f"Two of the labels {listed(estimates, 20)} print alike. Rename one.")
+        raise PanelError(
+            f"Two of the labels {listed(estimates, 20)} are identical when printed. Rename one."
+        )
     ours = [one for one in estimates.values() if isinstance(one, LabelledEstimates)]
     alpha = ours[0].options.variance.alpha if ours else _DEFAULT_ALPHA
     treatments = {one.metadata.names.treatment for one in ours}
@@ -69,7 +71,7 @@ def overlay_chart(
             "Add a result of fect() or did(), or put them in a table with compare()."
         )
     if any(one.alpha != alpha for one in series.values()):
-        raise PanelError("These fits have different alpha, so their intervals do not compare.")
+        raise PanelError("These fits have different alpha, so their intervals are not comparable.")
     (anchor, cumulative, scale), bins = _shared_axis(list(series.values()))
     if periods is None and trim:
         firsts, lasts = zip(*map(_default_window, studies.values()), strict=True)

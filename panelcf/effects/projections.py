@@ -67,7 +67,7 @@ def projected_effects(
             "observation."
         )
     if len(kept) < len(names):
-        text = "The projection leaves out what the constant or the earlier terms span"
+        text = "The projection drops terms collinear with the constant or earlier terms"
         notes.append(Note(f"{text}: {listed(np.delete(names, kept), 20)}.", DroppedDataWarning))
 
     regression = projection(fit.sample, rows, columns[kept], by_unit)
@@ -124,7 +124,7 @@ def _scope(
 
 def _no_lag(*arguments: object, **options: object) -> NoReturn:
     raise PanelError(
-        "project sees the treated rows alone, so it cannot take a lag. Add that to the data first."
+        "project uses only treated rows, so it cannot compute a lag. Add that to the data first."
     )
 
 

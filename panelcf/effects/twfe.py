@@ -36,8 +36,9 @@ _TWO_WAY = EffectStructure(unit_effects=True, time_effects=True)
 class TwfeWeights(Plottable):
     """The weight that the two-way fixed effects coefficient gives each treated observation.
 
-    The weights sum to one. Under parallel trends the coefficient estimates the sum of the
-    effects under them (de Chaisemartin and D'Haultfoeuille, 2020).
+    It is returned by `FectResults.twfe_weights`. The weights sum to one. Under parallel trends, the
+    coefficient estimates the weighted sum of the treatment effects (de Chaisemartin and
+    D'Haultfoeuille, 2020), so negative weights can reverse its sign.
     """
 
     _PLOT = "weights"
@@ -47,7 +48,7 @@ class TwfeWeights(Plottable):
 
     @property
     def weights(self) -> pd.Series:
-        """One weight per treated row, on the input's index."""
+        """The weight of each treated row, on the index of the input."""
         return self._frame.iloc[:, -1].copy()
 
     @property
@@ -66,7 +67,14 @@ class TwfeWeights(Plottable):
         return float(self.weights.clip(upper=0).sum())
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the index columns, ``onset`` and ``weight`` for each treated row."""
+        """Return the weights as a DataFrame.
+
+        Returns
+        -------
+        DataFrame
+            One row per treated observation, with the unit and time columns, the event time
+            ``onset`` and the ``weight``.
+        """
         return self._frame.copy()
 
     def _summary_table(self) -> SummaryTable:
@@ -198,7 +206,7 @@ def twfe_notes(panel: Panel, result: PanelEffectsResults) -> Iterator[Note]:
             yield Note(
                 f"With only {counted(count, f'{arm} cluster')}, the clustered standard error of "
                 "the two-way regression can be far too small, and so can its p-value. Report its "
-                "coefficient alone, and take inference from the fit.",
+                "coefficient alone, and use the standard errors of fect().",
                 InferenceWarning,
             )
 

@@ -298,8 +298,8 @@ class _TypeInference:
         location = self._locate(lambda text: _fold_typography(text) == ambiguous[0])
         point, comma = (float(ambiguous[0].replace(",", "")), float(_comma_to_point(ambiguous[0])))
         raise PanelError(
-            f"{location} may mean {point:g} or {comma:g}, and the other numbers do not tell. "
-            f'Use read_panel(path, decimal=".") for {point:g} or decimal="," for {comma:g}.'
+            f"{location} may mean {point:g} or {comma:g}, and the other numbers do not show "
+            f'which. Use read_panel(path, decimal=".") for {point:g} or decimal="," for {comma:g}.'
         )
 
     def _to_rows(self, values: NDArray[Any]) -> Any:

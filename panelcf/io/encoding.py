@@ -115,7 +115,7 @@ def _guess_and_recode(data: bytes) -> bytes:
     text = data[data.rfind(b"\n", 0, start) + 1 : start + 20].splitlines()[0]
     raise PanelError(
         f'Line {line} ("{text.decode(errors="replace")[-60:]}") is not UTF-8, and the '
-        "encoding cannot be told from the text. Save the file as UTF-8, or name the encoding, as "
+        "encoding cannot be detected. Save the file as UTF-8, or name the encoding, as "
         'in read_panel(path, encoding="cp1251"): "cp1252" is Western European, "cp1251" '
         'Cyrillic, "gbk" Chinese, "cp932" Japanese and "cp949" Korean.'
     )

@@ -286,7 +286,7 @@ def _periods_per_year(column: pd.Series) -> int:
         if last <= 4:
             warn(
                 f'The time column "{column.name}" runs from 1 to {last}, and is read as '
-                f'{PERIOD_NAMES[last]}. To settle it, rename it "quarter", "month", "week" or '
+                f'{PERIOD_NAMES[last]}. To be explicit, rename it "quarter", "month", "week" or '
                 '"half".'
             )
         return min(last, 52)

@@ -100,38 +100,50 @@ def read_panel(
 ) -> pd.DataFrame:
     """Read a local data file into a DataFrame.
 
-    Delimited text, Stata, Excel, Parquet, Feather, R, SAS and SPSS files are recognised by
-    their content, also inside gzip, bzip2, xz, Zstandard or zip. The options are needed only where
-    a file can be read in two ways, and the error then names the one to give.
+    Delimited text, Stata, Excel, Parquet, Feather, R, SAS and SPSS files are recognised by their
+    content, also inside gzip, bzip2, xz, Zstandard or zip. The options are needed only if a file is
+    ambiguous, and the error then names the option to give.
 
     Parameters
     ----------
     path : str or path-like
-        The file.
+        The file to read.
     sheet : str, optional
-        The sheet of a workbook that has several tables.
+        The sheet to read, if a workbook has several tables.
     table : str, optional
-        The data set in an R or SAS transport file, or the file in a zip archive, that has several.
+        The data set to read, if an R file, a SAS transport file or a zip archive has several.
     encoding : str, optional
         The encoding of a text, Stata, R, SAS or SPSS file, such as ``"cp1251"``.
     separator : str, optional
-        The character between the fields of a text file. ``" "`` means any run of spaces.
+        The character between the fields of a text file. ``" "`` means one or more spaces.
     decimal : {".", ","}, optional
-        The decimal mark. The other one is taken to separate thousands.
+        The decimal mark. The other character is then read as the thousands separator.
     header_row : int, optional
         The line or sheet row that holds the column names, counting from 1.
 
     Returns
     -------
-    pandas.DataFrame
-        Numbers are 64 bits wide. Labelled Stata and SPSS columns hold their numbers. Ids with
-        leading zeros are text, and so are ids such as 1.1 and 1.10 that are one number.
+    DataFrame
+        The table, with 64-bit numbers. Stata and SPSS columns with value labels hold their numeric
+        codes. Identifiers with leading zeros are read as text, and so are those such as 1.1 and
+        1.10 that would be equal as numbers.
 
     Raises
     ------
     PanelError
-        If the file is absent, damaged, ambiguous or too large for memory, or its reader is not
-        installed.
+        If the file is missing, damaged, ambiguous or too large for memory, or if the package that
+        reads it is not installed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import panelcf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "castle.dta")
+    ...     panelcf.datasets.load("castle").to_stata(path, write_index=False)
+    ...     data = panelcf.read_panel(path)
+    >>> len(data)
+    550
     """
     options = ReadOptions(
         sheet=sheet,

@@ -241,9 +241,9 @@ class _SplitCodes:
             apart = f"{gap} {unit.removesuffix('s') if gap == 1 else unit}"
             reading = f"are ambiguous, and are read as a year and its {unit}"
         return (
-            f"The time codes {reading}, which puts {second} {apart} after {first}. To settle it, "
-            'write the periods as "2010q1", "2010m1", "2010w1" or "2010h1", or number them '
-            "consecutively."
+            f"The time codes {reading}, which puts {second} {apart} after {first}. To be "
+            'explicit, write the periods as "2010q1", "2010m1", "2010w1" or "2010h1", or number '
+            "them consecutively."
         )
 
 

@@ -98,7 +98,7 @@ def _status_of_label_pair(values: pd.Series, labels: list[Any], name: str) -> di
     # pandas reads a labelled Stata column into categories ordered by the numbers behind them.
     warn(
         f'The treatment "{name}" is read by the order of its categories: "{low}" is untreated and '
-        f'"{high}" is treated. To say so yourself, write I({_formula_name(name)} == "{high}").'
+        f'"{high}" is treated. To be explicit, write I({_formula_name(name)} == "{high}").'
     )
     return {low: 0.0, high: 1.0}
 

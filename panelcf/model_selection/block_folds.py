@@ -22,32 +22,48 @@ _STREAM = 1
 
 @dataclass(frozen=True)
 class CV:
-    """How cross-validation hides cells, scores predictions and chooses.
+    """The settings of cross-validation, to pass to `fect` as ``cv``.
+
+    They say which untreated observations are held out, how the predictions are scored, and which
+    candidate model is chosen. Each parameter is also a read-only attribute.
 
     Parameters
     ----------
-    method : {"block", "rolling", "placebo"}
-        ``"placebo"`` is the scheme of `backtest`, and what `fect` uses unless it is given a
-        ``CV``: it hides cells in the shape of the real treatment.
-        ``"block"``, the paper's scheme, hides runs of untreated cells of ever-treated units.
-        ``"rolling"`` picks a point in a unit's untreated history, scores the cells that follow
-        and hides everything after them, so that it always predicts forward in time.
+    method : {"block", "rolling", "placebo"}, default "block"
+        How observations are held out.
+
+        - ``"block"``: blocks of consecutive untreated periods of ever-treated units, as in Liu,
+          Wang and Xu (2024).
+        - ``"rolling"``: everything after a random point in a unit's untreated history. Only the
+          first block after that point is scored, so the model always predicts forward in time.
+        - ``"placebo"``: in the pattern of the real treatment, as in `backtest`. `fect` uses this
+          scheme when it is given no ``cv``.
     folds : int, optional
-        The number of hold-out samples, which all candidates share: 5 for placebos, and otherwise
-        10. Placebos never overlap, and the others do not as long as ``folds * prop`` is at most 1.
-    prop : float
-        The share of eligible runs (block) or units (rolling) that each fold takes.
-    nobs : int
-        The length of a run.
-    donut : int
-        Cells that are hidden but not scored, which guards against serial correlation: this many
-        at each end of a run (block), or before it (rolling).
-    criterion : {"mspe", "gmspe"}
-        The mean or the geometric mean of the squared prediction errors. With placebos, the
-        geometric mean is over each one's mean square.
-    rule : {"1se", "min"}
-        ``"1se"`` takes the simplest candidate within one standard error of the best, on paired
-        differences; with placebos, the simplest without a penalty. ``"min"`` takes the best.
+        The number of folds, which all candidates share. The default is 5 for ``"placebo"``, and
+        otherwise 10. Placebo folds never overlap, and the others do not if ``folds * prop`` is at
+        most 1.
+    prop : float, default 0.1
+        The fraction of eligible blocks (``"block"``) or units (``"rolling"``) in each fold.
+    nobs : int, default 3
+        The number of consecutive periods in a block. Not for ``"placebo"``.
+    donut : int, default 0
+        The number of periods that are held out but not scored, at each end of a block (``"block"``)
+        or before it (``"rolling"``). It guards against serial correlation.
+    criterion : {"mspe", "gmspe"}, default "mspe"
+        The mean or the geometric mean of the squared prediction errors. For ``"placebo"``, the
+        geometric mean is taken over the units' mean squared errors.
+    rule : {"1se", "min"}, default "1se"
+        ``"min"`` chooses the candidate with the lowest score. ``"1se"`` chooses the simplest one
+        whose score is within one standard error of the lowest, using paired differences. For
+        ``"placebo"``, only an unpenalised candidate can be preferred in this way.
+
+    Examples
+    --------
+    >>> import panelcf
+    >>> data = panelcf.datasets.simulate("factors", r=2, n_units=60, sigma=0.5)
+    >>> cv = panelcf.CV("block", folds=5)
+    >>> panelcf.fect("y ~ d", data, ["unit", "time"], "ife", r=(0, 3), cv=cv, se=False).r
+    2
     """
 
     method: str = "block"
@@ -69,12 +85,12 @@ class CV:
             object.__setattr__(self, name, int_like(f"CV {name}", getattr(self, name), least))
         if self.method == BACKTEST and (self.prop, self.nobs, self.donut) != (0.1, 3, 0):
             raise PanelError(
-                "Placebos take their shape from the real treatment, so prop, nobs and donut do not "
-                'apply. Leave them out, or use CV("block") or CV("rolling").'
+                "Placebo folds follow the pattern of the real treatment, so prop, nobs and donut "
+                'do not apply. Leave them out, or use CV("block") or CV("rolling").'
             )
         if self.method == "block" and self.nobs <= 2 * self.donut:
             raise PanelError(
-                f"A donut of {self.donut} at each end leaves nothing to score in a run of "
+                f"A donut of {self.donut} at each end leaves nothing to score in a block of "
                 f"{self.nobs}. Use nobs={2 * self.donut + 1} or more."
             )
 
@@ -188,9 +204,9 @@ class BlockFolds:
         if size > 1 and longest > self.min_t0:
             cures.append("pass cv=CV(nobs=1)")
         return PanelError(
-            f"Cross-validation has nothing to hide. {who} "
-            f"{counted(size, 'consecutive untreated period')} to spare beyond "
-            f"min_t0={self.min_t0}. {', or '.join(cures)}."
+            f"Cross-validation has nothing to hold out. {who} "
+            f"{counted(size, 'consecutive untreated period')} beyond the "
+            f"min_t0={self.min_t0} that it must keep. {', or '.join(cures)}."
         )
 
 

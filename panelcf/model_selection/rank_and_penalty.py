@@ -30,8 +30,8 @@ from panelcf.sample.estimands import fold_order
 from panelcf.sample.rules import Sample
 
 _TOO_SMALL = (
-    f"The data are too small for a backtest, which needs {MIN_BACKTEST_UNITS} units with untreated "
-    "periods to spare, so"
+    f"The data are too small for a backtest, which needs {MIN_BACKTEST_UNITS} units with enough "
+    "untreated periods to hold some out, so"
 )
 
 
@@ -108,7 +108,7 @@ class ModelSelector:
             self._by_blocks(paths, CV(criterion=cv.criterion, rule=cv.rule)), paths
         )
         note = Note(
-            f"{_TOO_SMALL} the block scheme of cross-validation chose the model. It tests "
+            f"{_TOO_SMALL} block cross-validation chose the model. That scheme tests "
             "interpolation, and can choose too many factors."
         )
         return replace(chosen, notes=(note, *chosen.notes))
@@ -195,8 +195,8 @@ class ModelSelector:
                 one.hyperparameters.get("ridge") == 0 for one in candidates.estimators
             )
             raise PanelError(
-                "Cross-validation could not predict the hidden cells with any candidate. Give a "
-                "single r or lam, or raise min_t0." + ' Or use ridge="auto".' * unpenalised
+                "Cross-validation could not predict the held-out observations with any candidate. "
+                "Give a single r or lam, or raise min_t0." + ' Or use ridge="auto".' * unpenalised
             )
         return errors
 
@@ -230,8 +230,8 @@ def _notes_on_choice(table: pd.DataFrame, path: Path, estimator: Estimator) -> I
     (chosen,) = table[table["chosen"]].to_dict("records")
     if better := int((~table["eligible"] & (table["score"] < chosen["score"])).sum()):
         yield (
-            f"Cross-validation passed over {counted(better, 'candidate')} that scored better, but "
-            "left the treated's outcomes poorly pinned down. See res.cv_table."
+            f"Cross-validation excluded {counted(better, 'candidate')} that scored better, but "
+            "identified the treated units' counterfactuals only weakly. See res.cv_table."
         )
     # Under a tuned penalty further factors are shrunk away, so the largest rank is no edge.
     takes = METHODS[path.method].takes
@@ -242,7 +242,7 @@ def _notes_on_choice(table: pd.DataFrame, path: Path, estimator: Estimator) -> I
 
 def _notes_on_average(name: str, sample: Sample, table: pd.DataFrame) -> Iterator[str]:
     if table["weight"].iloc[0] == 1:
-        yield "No other method predicts the hidden observations clearly better, so this is FEct."
+        yield "No other method predicts the held-out observations clearly better, so this is FEct."
     for member in METHODS[name].members:
         if reason := why_unsupported(member, sample):
-            yield f"{METHODS[member].title} did not compete, as it {reason}."
+            yield f"{METHODS[member].title} was not a candidate, as it {reason}."

@@ -65,12 +65,12 @@ class FitAttributes(InferenceMixin):
 
     @property
     def att(self) -> float:
-        """The average treatment effect on the treated observations."""
+        """The estimated average treatment effect on the treated observations (ATT)."""
         return float(self._estimates.values[0])
 
     @property
     def method(self) -> str:
-        """The estimator; after ``method="both"``, the one that was chosen."""
+        """The estimator. With ``method="both"``, it is the one that was chosen."""
         return self._fit.method
 
     @property
@@ -80,95 +80,113 @@ class FitAttributes(InferenceMixin):
 
     @property
     def vartype(self) -> str | None:
-        """The standard errors; after ``vartype="auto"``, those chosen. None with ``se=False``."""
+        """The variance estimator that was used, never ``"auto"``. It is None with ``se=False``."""
         return self._fit.variance.name
 
     @property
     def r(self) -> int:
-        """The number of factors; for matrix completion, the rank that the penalty leaves.
+        """The number of factors. For matrix completion, it is the rank of the estimated matrix.
 
-        It is 0 for SC, ASC, SDID, TROP and a mean of methods, which have no common factors.
+        It is 0 for SC, ASC, SDID, TROP and a model average, which have no common factors.
         """
         return self._fit.solution.rank
 
     @property
     def lam(self) -> float | None:
-        """The penalty of matrix completion, or None for the other methods."""
+        """The nuclear-norm penalty of matrix completion, or None for the other methods."""
         return self._fit.lam
 
     @property
     def ridge(self) -> float:
-        """The ridge penalty of a factor model or of ASC, as ``ridge=`` takes it; 0 if none."""
+        """The ridge penalty of a factor model or of ASC, on the scale of ``ridge=``; 0 if none."""
         return self._fit.ridge
 
     @property
     def rmspe(self) -> float:
-        """The root mean squared gap between the treated and their counterfactual, while untreated.
+        """The root mean squared prediction error of the treated units in their untreated periods.
 
-        The gap is a cohort's mean in each fitted period. Cohorts count by their shares of the ATT.
+        The errors are first averaged within each cohort and period. Cohorts are weighted by their
+        shares of the ATT.
         """
         return rmspe(self._fit.sample, self._fit.effect, self._fit.problem.weight > 0)
 
     @property
     def extrapolation(self) -> float:
-        """The variance of the imputed average under the fitted model, over FEct's on those cells.
+        """How far the model extrapolates, as a ratio of variances.
 
-        It is 1 for FEct. Above 16 the data do not pin a factor model's ATT down, and it warns.
-        Donor weights are taken as given. TROP and a mean of methods have NaN.
+        It is the variance of the ATT's imputation error under the fitted model, divided by that
+        under FEct for the same observations, so it is 1 for FEct. Above 16, a factor model's ATT is
+        weakly identified, and the fit warns. Donor weights are treated as fixed. It is NaN for TROP
+        and for a model average.
         """
         return self._fit.extrapolation.ratio
 
     @property
     def converged(self) -> bool:
-        """Whether the solver reached its tolerance."""
+        """Whether the solver converged to within ``tol``."""
         return bool(self._fit.solution.converged)
 
     @property
     def seed(self) -> int:
-        """The seed of every draw and fold; with ``seed=None``, the one that was drawn."""
+        """The seed of the bootstrap and the folds. With ``seed=None``, it is the one picked."""
         return self._fit.options.seed
 
     @property
     def nobs(self) -> int:
-        """The number of kept observations, treated and untreated."""
+        """The number of observations in the estimation sample, treated and untreated."""
         return self._analysis.nobs
 
     @property
     def df_resid(self) -> int:
-        """The number of fitted observations less that of the slopes, effects and factor terms.
+        """The number of untreated observations in the fit, minus the number of parameters.
 
-        Tests and intervals do not use it, but `df_inference`.
+        The parameters are the coefficients, fixed effects, factors and loadings. Tests and
+        intervals use `df_inference` instead.
         """
         return self._fit.panel.count_fitted(self._fit.problem.weight > 0) - self._fit.n_parameters
 
     @property
     def n_units(self) -> int:
-        """The number of kept units."""
+        """The number of units in the estimation sample."""
         return len(self._fit.panel.units)
 
     @property
     def n_periods(self) -> int:
-        """The number of kept periods."""
+        """The number of periods in the estimation sample."""
         return len(self._fit.panel.periods)
 
     @property
     def cv_table(self) -> pd.DataFrame | None:
-        """Each candidate's score, ATT and extrapolation, or None without cross-validation.
+        """The cross-validation results, one row per candidate model; None if nothing was tuned.
 
-        ``se`` is the standard error of the gap to the best score. Under the backtest that is the
-        best of the ``eligible`` candidates, and otherwise the best of the same method. TROP adds
-        its three settings, and ``method="auto"`` each candidate's ``weight``. ``folds`` counts
-        those in which a candidate was fitted. One that was clearly beaten stops early, and its
-        ``score`` and ``se`` are then scaled from its gap to the candidate that beat it.
+        Beside each candidate's settings, ``att`` and ``extrapolation``, the columns are:
+
+        - ``score``: the prediction error, by the criterion of `CV`.
+        - ``se``: the standard error of the difference from the best score. In the backtest that
+          is the best eligible candidate's score, and otherwise the best of the same method.
+        - ``eligible``: whether the candidate could be chosen.
+        - ``chosen``: whether it was chosen.
+        - ``folds``: the number of folds in which it was fitted. A candidate that is clearly
+          worse than another is dropped early. Its ``score`` and ``se`` are then scaled from its
+          difference from that other candidate.
+        - ``weight``: with ``method="auto"``, its weight in the model average.
         """
         return None if self._analysis.cv_table is None else self._analysis.cv_table.copy()
 
     @property
     def cells(self) -> pd.DataFrame:
-        """One row per kept observation, on the input's index.
+        """The estimation sample, one row per observation, on the index of the input.
 
-        After the index columns come ``treated``, ``onset``, ``exit``, ``outcome``,
-        ``counterfactual``, ``effect`` and ``leverage``. On untreated rows ``effect`` is a residual.
+        After the unit and time columns come:
+
+        - ``treated``: the treatment status.
+        - ``onset``, ``exit``: event time, where 1 is the first treated period of a spell, or the
+          first untreated period after it.
+        - ``outcome``: the observed outcome.
+        - ``counterfactual``: the predicted untreated outcome.
+        - ``effect``: their difference. On untreated rows it is a residual.
+        - ``leverage``: the variance of the prediction that comes from estimating the unit's own
+          coefficients, as a multiple of the error variance.
         """
         return self._cells.copy()
 
@@ -178,25 +196,25 @@ class FitAttributes(InferenceMixin):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The predicted untreated outcome of each kept observation."""
+        """The predicted untreated outcome of each observation in the estimation sample."""
         return self._cells.iloc[:, -3].copy()
 
     @property
     def resid(self) -> pd.Series:
-        """The outcome less `fittedvalues`, which on a treated row is its estimated effect."""
+        """The outcome minus `fittedvalues`. On a treated row, this is the estimated effect."""
         return self._cells.iloc[:, -2].rename("resid")
 
     @property
     def dropped(self) -> pd.DataFrame:
-        """Every input row that was not kept, with its ``reason``.
+        """The input rows that are not in the estimation sample, each with its ``reason``.
 
-        If the data have a column of that name, theirs becomes ``reason_``.
+        If the data already have a column of that name, it is renamed ``reason_``.
         """
         return self._analysis.dropped()
 
     @property
     def separated(self) -> pd.DataFrame:
-        """The rows of `cells` to which separation in a Poisson model gives a mean of zero."""
+        """The rows of `cells` whose predicted mean is zero through separation in a Poisson fit."""
         zeros = self._fit.sample.separated().position
         return self._cells[np.isin(kept_positions(self._fit), zeros)].copy()
 
@@ -206,23 +224,27 @@ class FitAttributes(InferenceMixin):
 
     @property
     def factors(self) -> pd.DataFrame:
-        """The factors by period: orthogonal, with mean square one, largest first."""
+        """The factors, one row per period: orthogonal, with mean square one, strongest first."""
         return self._components.factors.copy()
 
     @property
     def loadings(self) -> pd.DataFrame:
-        """The factor loadings by unit, in the outcome's units."""
+        """The factor loadings, one row per unit, in the outcome's units."""
         return self._components.loadings.set_axis(unit_labels(self._fit.panel)).copy()
 
     @property
     def unit_effects(self) -> pd.Series:
-        """The unit effects, which include the constant; zero if the model has none.
+        """The unit fixed effects, which include the constant; zero if the model has none.
 
-        In a Poisson model these and `time_effects` are logs, and minus infinity under separation.
+        In a Poisson model, these and `time_effects` are on the log scale, and are minus infinity
+        under separation.
         """
         return self._components.unit_effects.set_axis(unit_labels(self._fit.panel)).copy()
 
     @property
     def time_effects(self) -> pd.Series:
-        """The period effects. They have mean zero, or hold the constant if unit effects do not."""
+        """The period fixed effects.
+
+        They have mean zero if the model has unit effects, and otherwise include the constant.
+        """
         return self._components.time_effects.copy()

@@ -239,7 +239,7 @@ def _factor_columns(frame: pd.DataFrame, chosen: Any, default: int, limit: int) 
         return frame.iloc[:, :default]
     columns = select_labels("factors", frame.columns, chosen)
     if len(columns) > limit:
-        raise PanelError(f"This plot has room for {limit} factors, not {len(columns)}.")
+        raise PanelError(f"This plot shows at most {limit} factors, not {len(columns)}.")
     return frame.iloc[:, columns]
 
 
@@ -298,8 +298,9 @@ def cv(analysis: Analysis) -> Chart:
     frame, scheme = analysis.cv_table, analysis.cv
     if frame is None or scheme is None:
         raise PanelError(
-            "This fit was not cross-validated. That takes a choice to make, as with "
-            'method="ife" and r left open, and for "trop" and "auto" enough data for a backtest.'
+            "This fit was not cross-validated. That needs several candidate models, as with "
+            'method="ife" and a range for r. "trop" and "auto" also need enough data for a '
+            "backtest."
         )
     rows = frame.assign(repeats_rank=frame.duplicated(["method", "r"])).to_dict("records")
     labels = pd.DataFrame(list(map(_candidate_labels, rows)), columns=["series", "setting", "tick"])

@@ -127,8 +127,8 @@ def counterfactual(
     rows = select_labels("units", panel.units, units)
     if len(rows) > MAX_SERIES:
         raise PanelError(
-            f"One plot has room for the paths of {MAX_SERIES} units, not {len(rows):,}. Choose "
-            "fewer, or leave units out for the average."
+            f"One plot shows the paths of at most {MAX_SERIES} units, not {len(rows):,}. Choose "
+            "fewer, or omit units to plot the average."
         )
     every = np.arange(len(panel.units))[:, None]
     parts = [_by_period(fit, weighted(panel, every == i), periods) for i in rows]

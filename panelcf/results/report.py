@@ -41,15 +41,15 @@ _CAPTIONS = {
     "time": "The untreated periods that make up the baseline.",
     "predictor": "The weight of each predictor in the match.",
     "counterfactual": "The treated units' outcome, and that of their synthetic control.",
-    "backtest": "How far each model misses untreated outcomes that were hidden in the shape of the "
-    "real treatment.",
+    "backtest": "Each model's prediction error for untreated outcomes that were held out in the "
+    "pattern of the real treatment.",
     "gap": "Average effects by time since onset, where 1 is the first treated period. Those before "
     "it and any anticipation are in-sample residuals; the tests below predict out of sample.",
     "robustness": "The event study of each estimator, on the same rows. Before onset, this fit "
     "shows residuals, and the others show differences from their base period.",
-    "placebo": "The last periods before onset are hidden from the fit and predicted.",
-    "pretrend": "Each period before onset is hidden in turn and predicted.",
-    "carryover": "The first periods after each exit are hidden from the fit and predicted.",
+    "placebo": "The last periods before onset are held out of the fit and predicted.",
+    "pretrend": "Each period before onset is held out in turn and predicted.",
+    "carryover": "The first periods after each exit are held out of the fit and predicted.",
 }
 _paragraph = partial(element, "p")
 
@@ -104,7 +104,7 @@ def _introduction(analysis: Analysis, diagnosis: Diagnosis | str) -> Iterator[st
             f"from {format_number(low, se)} to {format_number(high, se)}"
         )
     text = (
-        f"{analysis.fit.title} puts the average effect on the "
+        f"{analysis.fit.title} estimates the average effect on the "
         f"{counted(int(count), 'treated observation')} at {format_number(estimate, se)}, "
         f"{uncertainty}."
     )
@@ -130,7 +130,7 @@ def _dropped_section(analysis: Analysis) -> Iterator[str]:
         yield bullets(f"{counted(count, 'row')}: {reason}" for reason, count in reasons.items())
     covariates = analysis.source.panel.names.covariates
     if absorbed := [name for name in covariates if name not in analysis.params.index]:
-        yield _paragraph(f"Covariates that the rest of the model absorbs: {', '.join(absorbed)}.")
+        yield _paragraph(f"Covariates dropped as collinear: {', '.join(absorbed)}.")
 
 
 def _estimates_section(analysis: Analysis) -> Iterator[str]:

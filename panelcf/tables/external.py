@@ -150,7 +150,7 @@ def _read_frame(name: object, given: pd.DataFrame) -> ExternalEstimates:
     if (se < 0).any():
         raise PanelError(
             f"The DataFrame {quoted(name)} has a negative standard error, in row "
-            f"{listed(se.index[se < 0])}. Check that its columns are named rightly."
+            f"{listed(se.index[se < 0])}. Check that its columns are named correctly."
         )
     normal_pvalue = 2 * special.ndtr(-(estimate / se.where(se > 0)).abs())
 

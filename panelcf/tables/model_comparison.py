@@ -167,7 +167,11 @@ def yes_no(condition: object) -> str:
 
 
 class Comparison:
-    """A table of models, made by `compare`. Names stay text in every format."""
+    """A regression table with one column per model, as returned by `compare`.
+
+    It prints as text in a terminal and as HTML in a notebook. Names are escaped in every format, so
+    that they are never read as markup or as spreadsheet formulas.
+    """
 
     def __init__(
         self,
@@ -192,14 +196,17 @@ class Comparison:
 
     @property
     def models(self) -> list[Any]:
-        """The columns as plug-in models for ``maketables.ETable``, with all their rows."""
+        """The columns, with all their rows, as a list of models for ``maketables.ETable``."""
         return list(self._columns.values())
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the numbers unrounded, with one column per model.
+        """Return the numbers in the table, unrounded.
 
-        The index is ``(row, statistic)``. A term has the statistics ``estimate``, ``se`` and
-        ``pvalue``; any other row that holds numbers has ``value``.
+        Returns
+        -------
+        DataFrame
+            One column per model, with the index ``(row, statistic)``. A term has the statistics
+            ``estimate``, ``se`` and ``pvalue``. Any other numeric row has the statistic ``value``.
         """
         columns, rows = self._columns.values(), {}
         for term in self._terms:
@@ -213,25 +220,54 @@ class Comparison:
         return pd.DataFrame(np.array([*rows.values()], dtype=float), index, list(self._columns))
 
     def as_text(self) -> str:
-        """Return the table for a terminal."""
+        """Format the table as plain text.
+
+        Returns
+        -------
+        str
+            The table and its notes, aligned for a fixed-width font.
+        """
         return self._table().as_text()
 
     def as_latex(self) -> str:
-        """Return a booktabs ``tabular`` with its notes, to put inside a ``table`` environment."""
+        """Format the table as LaTeX.
+
+        Returns
+        -------
+        str
+            A ``tabular`` with its notes, to put inside a ``table`` environment. It needs the
+            booktabs package.
+        """
         return self._table().as_latex()
 
     def as_html(self) -> str:
-        """Return an HTML table."""
+        """Format the table as HTML.
+
+        Returns
+        -------
+        str
+            An HTML table with its notes.
+        """
         return self._table().as_html()
 
     def as_markdown(self) -> str:
-        """Return a pipe table, as GitHub, Pandoc and Quarto read it."""
+        """Format the table as Markdown.
+
+        Returns
+        -------
+        str
+            A pipe table with its notes, for GitHub, Pandoc or Quarto.
+        """
         return self._table().as_markdown()
 
     def as_csv(self) -> str:
-        """Return the table for a spreadsheet, which would read parentheses as a minus sign.
+        """Format the table as CSV, for a spreadsheet.
 
-        Standard errors are therefore plain numbers, in rows labelled "std. error".
+        Returns
+        -------
+        str
+            The table. Standard errors are plain numbers in rows labelled "std. error", because a
+            spreadsheet would read parentheses as a minus sign.
         """
         return self._table(spreadsheet=True).as_csv()
 
@@ -423,5 +459,5 @@ def _describe_errors(column: Column) -> str:
 
 
 def _remarks(column: Column) -> list[str]:
-    omitted = [f"{counted(column.omitted, 'further term')} not shown"] if column.omitted else []
+    omitted = [f"{counted(column.omitted, 'other term')} not shown"] if column.omitted else []
     return [*omitted, *column.remarks]

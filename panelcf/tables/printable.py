@@ -50,7 +50,14 @@ class Printable(ABC):
     def _summary_table(self) -> SummaryTable: ...
 
     def summary(self) -> Summary:
-        """Return the result as a statsmodels table."""
+        """Summarise the result in a table.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            The table and its notes. Print it, or export it with ``as_text``, ``as_latex``,
+            ``as_html`` or ``as_csv``.
+        """
         return render(self._summary_table())
 
     def __repr__(self) -> str:
@@ -69,5 +76,19 @@ class Plottable(Printable):
     def _chart(self) -> Chart: ...
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """Draw the result, and return the Axes."""
+        """Plot the result.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The Axes to draw on. The default is a new figure.
+        **options
+            The options of this result's plot, if it has any. An unknown option raises an error that
+            lists the valid ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes of the plot.
+        """
         return plots.axes.show(build_chart(self._PLOT, self._chart, options), ax)

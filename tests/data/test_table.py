@@ -171,7 +171,7 @@ def test_the_log_of_zero():
         ({"method": "bspline"}, r"unit\[bs\("),
         ({"r": 2}, 'Use method="ife"'),
         ({"method": "ife", "lam": 1}, 'Use method="mc"'),
-        ({"method": "mc", "ridge": 1}, "ridge belongs"),
+        ({"method": "mc", "ridge": 1}, "ridge applies"),
         ({"method": "ife", "r": (3, 1)}, "backwards"),
         ({"method": "ife", "r": 1.5}, "whole number"),
         ({"method": "mc", "lam": -1}, "above 0"),

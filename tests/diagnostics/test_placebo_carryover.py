@@ -80,7 +80,7 @@ def test_refits_share_their_draws_even_when_they_lose_units():
         fit(data, min_t0=8, **kind).pretrend_test(3)
         for kind in ({"nboots": 2000}, {"vartype": "analytic"})
     )
-    assert "out of a refit" in boot.notes[0]
+    assert "from a refit" in boot.notes[0]
     np.testing.assert_allclose(boot.effects.cov_params(), analytic.effects.cov_params(), rtol=0.15)
 
 
@@ -139,7 +139,7 @@ SHORT = make_panel().eval("d = 1 * ((unit < 15) & (time > 2000))")
     ("data", "call", "message"),
     [
         (make_panel(), lambda res: res.carryover_test(), "never ends"),
-        (SHORT, lambda res: res.placebo_test(), "hide fewer periods"),
+        (SHORT, lambda res: res.placebo_test(), "hold out fewer periods"),
         (SHORT, lambda res: res.pretrend_test(), "at least two periods"),
         (SHORT, lambda res: res.diagnose(), "No test applies"),
         (make_panel(treated=1), lambda res: res.placebo_test(), 'vartype="parametric"'),

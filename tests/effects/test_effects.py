@@ -162,7 +162,7 @@ def test_extreme_scales_keep_their_digits(scale, shown):
     ("call", "message"),
     [
         (lambda res: res.dynamic(balance=(3, -2)), "backwards"),
-        (lambda res: res.dynamic(balance=(-30, 2)), "Narrow balance"),
+        (lambda res: res.dynamic(balance=(-30, 2)), "a shorter window"),
         (lambda res: res.dynamic("start"), "anchor must be"),
         (lambda res: res.effects(by="regoin"), 'Did you mean "region"'),
         (lambda res: res.effects(where=DATA["unit"] > 99), "no treated observation"),

@@ -110,7 +110,7 @@ def test_the_words_follow(fits, which):
     res = fits[which]
     text = " ".join(str(res.dynamic(origin=0, balance=(-3, 1))).split())
     assert "Period 0 is the first treated period, and -1 the one before it." in text
-    assert "period -1 are of anticipation" in text
+    assert "period -1 are anticipation effects" in text
     assert "balanced from -3 to 1" in text
     assert ("measured from event time -2" in text) == (which == "did")
     assert "<=-3" in str(res.dynamic(origin=0, bins=(-3, 0)))

@@ -102,7 +102,7 @@ def test_what_it_leaves_out_is_said(data):
     np.testing.assert_allclose(
         holed.params, res.effects(project="dose", where=data["unit"] > 0).params
     )
-    with pytest.warns(DroppedDataWarning, match='earlier terms span: "twice"'):
+    with pytest.warns(DroppedDataWarning, match='or earlier terms: "twice"'):
         assert len(res.effects(project="dose + twice")) == 2
 
 
@@ -130,7 +130,7 @@ def test_the_plot_traces_one_variable(res):
         ({"project": "y ~ dose"}, "adds a constant"),
         ({"project": []}, "adds a constant"),
         ({"project": "d"}, "the same in every treated"),
-        ({"project": "lag(dose)"}, "cannot take a lag"),
+        ({"project": "lag(dose)"}, "cannot compute a lag"),
         ({"project": "dosage"}, "dosage"),
         ({"project": 3}, "must be a column"),
     ],

@@ -198,7 +198,7 @@ def test_a_placebo_test_reports_the_separation_that_hiding_makes():
     data = counts(block(8, 20)).eval("y = y * ((unit > 0) | (time > 2004))")
     res = fit(data, vartype="analytic", **POISSON)
     assert res.separated.empty
-    assert "Separation gives 3 hidden observations" in " ".join(res.placebo_test().notes)
+    assert "Separation gives 3 held-out observations" in " ".join(res.placebo_test().notes)
 
 
 def test_draws_without_an_event_stay_in_the_lower_tail_and_the_plot_stays_readable():

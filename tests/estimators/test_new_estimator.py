@@ -114,7 +114,7 @@ def test_it_is_named_everywhere(tmp_path, capsys):
     assert "Factors" not in str(panelcf.compare([res]))
     assert res.plot("counterfactual", Figure().subplots()).lines
     res.report(tmp_path / "report.html", diagnostics=False)
-    assert "Ratio DiD puts the average effect" in (tmp_path / "report.html").read_text("utf-8")
+    assert "Ratio DiD estimates the average" in (tmp_path / "report.html").read_text("utf-8")
     data.to_csv(file := tmp_path / "panel.csv", index=False)
     line = [str(file), "y ~ d", "--index", *INDEX, "--method", "ratio", "--nboots", "50", "--json"]
     assert main(line) == 0

@@ -164,10 +164,10 @@ def test_with_no_weights_and_the_largest_penalty_it_is_fect():
         ({"decay": np.inf}, "decay must be a number"),
         ({"lam_ratio": 0}, "lam_ratio must be a number above 0"),
         ({"lam": 0.1}, "Give lam_ratio"),
-        ({"decay": 1, "likeness": 1, "cv": CV("placebo", folds=3)}, "leave decay or likeness open"),
-        ({"method": "auto", "decay": 1}, 'decay belongs to method="trop", not to "auto"'),
-        ({"method": "mc", "lam_ratio": 0.1}, 'lam_ratio belongs to method="trop"'),
-        ({"method": "fe", "likeness": 0}, 'likeness belongs to method="trop"'),
+        ({"decay": 1, "likeness": 1, "cv": CV("placebo", folds=3)}, "omit decay or likeness"),
+        ({"method": "auto", "decay": 1}, 'decay applies to method="trop", not to "auto"'),
+        ({"method": "mc", "lam_ratio": 0.1}, 'lam_ratio applies to method="trop"'),
+        ({"method": "fe", "likeness": 0}, 'likeness applies to method="trop"'),
     ],
 )
 def test_settings_that_cannot_be_used_are_refused(options, message):

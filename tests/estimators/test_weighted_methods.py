@@ -106,7 +106,7 @@ def test_what_needs_another_kind_of_model_is_refused(res):
     with pytest.raises(PanelError, match="no factors"):
         res.plot_data("factors")
     if res.method != "sdid":
-        with pytest.raises(PanelError, match='belong to method="sc", "asc", "sdid"'):
+        with pytest.raises(PanelError, match='only for method="sc", "asc", "sdid"'):
             res.plot_data("weights")
         with pytest.raises(PanelError, match="implies no fixed weights"):
             res.implied_weights()

@@ -59,7 +59,7 @@ def test_separate_groups_pool_their_df_and_event_times_do_not():
     assert 12 < res.effects(by="half").equality_test().df_denom <= 14
     assert res.dynamic().t_test("`1` = `2`").df_denom == pytest.approx(15)
     np.testing.assert_allclose(res.dynamic(cumulative=True).df_inference, 15)
-    with pytest.warns(InferenceWarning, match="next to nothing"):
+    with pytest.warns(InferenceWarning, match="almost no power"):
         res.dynamic(by="half").select(0).wald_test(np.eye(14)[-10:])
 
 

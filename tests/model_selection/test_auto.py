@@ -53,7 +53,7 @@ def test_it_follows_a_right_factor_model_where_shrinking_leaves_a_bias():
     data = datasets.simulate(n_units=100, n_periods=20, sigma=1)
     truth, res = data["effect"][data["d"] == 1].mean(), fit(data, **QUICK)
     assert abs(res.att - truth) < abs(fit(data).att - truth) / 5
-    assert "SDID did not compete, as it is for a treatment that stays on" in res.notes[0]
+    assert "SDID was not a candidate, as it is for a treatment that stays on" in res.notes[0]
 
 
 def test_a_ridge_that_predicts_better_gives_way_if_it_is_biased():

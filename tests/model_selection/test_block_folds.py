@@ -119,7 +119,7 @@ def test_a_choice_at_the_edge_is_noted():
 
 
 def test_mistakes():
-    with pytest.raises(PanelError, match="nothing to hide.*nobs=1"):
+    with pytest.raises(PanelError, match="nothing to hold out.*nobs=1"):
         fit(make_panel(30, 8), method="ife", min_t0=4, cv=CV())
     with pytest.raises(PanelError, match="nothing to choose"):
         fit(make_panel(), method="ife", r=2, cv=CV(folds=5))

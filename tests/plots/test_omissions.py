@@ -81,7 +81,7 @@ def test_long_names_stay_distinct(plain, staggered, ax, drawn):
 
 
 def test_fits_whose_labels_print_alike_are_refused(plain):
-    with pytest.raises(PanelError, match="print alike"):
+    with pytest.raises(PanelError, match="identical when printed"):
         overlay({1: plain, "1": plain})
 
 

@@ -112,7 +112,7 @@ def test_a_later_onset_is_seen_beside_a_code_for_never_or_else_is_warned_of():
 
 def test_the_tables_and_plots_show_them():
     res = fit(make_panel(), anticipation=2, nboots=50)
-    assert "periods -1 to 0 are of anticipation" in " ".join(str(res.dynamic()).split())
+    assert "periods -1 to 0 are anticipation effects" in " ".join(str(res.dynamic()).split())
     assert "Estimates up to -2 are" in " ".join(str(res).split())
     assert (res.plot_data("status") == "anticipation").to_numpy().sum() == 30
     assert "Anticipation" in [text.get_text() for text in res.plot().get_legend().get_texts()]

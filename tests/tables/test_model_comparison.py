@@ -168,7 +168,7 @@ def test_keep_and_labels(fe):
     table = compare([fe], keep=["x2", "d"], labels={"d": "Reform", "y": "Wage", "other": "Unused"})
     assert table.to_frame().index.unique("row")[:3].tolist() == ["x2", "Reform", "Observations"]
     assert "Dependent variable: Wage." in table.as_csv()
-    assert "1 further term not shown" in table.as_csv()
+    assert "1 other term not shown" in table.as_csv()
 
 
 def test_one_label_joins_the_treatments_of_two_models(data, fe):
