@@ -29,7 +29,8 @@ def in_a_series(items: Iterable[object]) -> str:
 
 def sample_sentences(panel: Panel, used: Bools, dropped: pd.DataFrame) -> Iterator[str]:
     """Count the ``used`` cells, the treated among them, and the rows dropped for each reason."""
-    names, periods, treated = panel.names, panel.periods[used.any(axis=0)], used & panel.treated
+    names, treated = panel.names, used & panel.treated
+    periods = panel.periods[np.flatnonzero(used.any(axis=0))]
     kind = "sample" if panel.respondents is None else "sample, of repeated cross-sections,"
     yield (
         f"The {kind} has {counted(panel.count(used), 'observation')} of "
@@ -50,7 +51,7 @@ def interval_sentence(params: LabelledEstimates) -> str:
     if variance.ci_method in _DRAWN_INTERVALS:
         return (
             f"Confidence intervals are {_DRAWN_INTERVALS[variance.ci_method]} intervals of those "
-            "draws (Efron and Tibshirani 1993)."
+            "replications (Efron and Tibshirani 1993)."
         )
     if not np.isfinite(df):
         return "Confidence intervals use the normal distribution."

@@ -201,7 +201,7 @@ def _standard_errors(analysis: Analysis) -> str:
         placebos = "panelcf's parametric bootstrap for counts"
     other = f"are {variance.kind.table_label} standard errors"
     text = _STANDARD_ERRORS.get(str(variance.kind.name), other).format(
-        draws=f"{counted(variance.nboots, 'draw')} (seed {fit.options.seed})",
+        draws=f"{counted(variance.nboots, 'replication')} (seed {fit.options.seed})",
         clusters=f"the {cluster_counts(fit)} clusters of {fit.panel.names.cluster}",
         placebos=placebos,
         donors=counted(fit.variance.n_donors, "never-treated unit"),

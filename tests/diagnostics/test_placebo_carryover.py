@@ -119,7 +119,7 @@ def test_verdicts_and_next_steps():
     diagnosis = broken.diagnose(carryover_periods=2)
     assert set(diagnosis.to_frame()["status"]) == {"fails"}
     assert 'method="ife"' in diagnosis.next_steps[0]
-    assert "carryover_rm=2" in str(diagnosis)
+    assert "carryover_rm=2" in diagnosis.next_steps[-1]
     assert broken.placebo_test(threshold=5).status == "small violation"
     matched = fit(data.assign(y=data["y"] + 2 * bump - data["d"]), vartype="analytic")
     assert matched.placebo_test(threshold=5).status == "fails"

@@ -16,7 +16,7 @@ def test_the_sample_and_the_estimate_are_those_of_the_data():
     assert "549 observations of 50 units (sid) in 11 periods (year 2000 to 2010)" in text
     assert f"{len(treated)} treated observations of {treated['sid'].nunique()} units" in text
     assert "leaves out 1 row" in text
-    assert "50 draws (seed 7)" in text
+    assert "50 replications (seed 7)" in text
     assert f"ATT is {res.att:.4f} (standard error {res.bse.iloc[0]:.4f}" in text
     assert f"90% confidence interval {low:.4f} to {high:.4f}" in text
     assert "\n" not in text
@@ -38,7 +38,7 @@ def test_the_sample_and_the_estimate_are_those_of_the_data():
         ({"method": "gsynth", "r": 1}, "donor pool has 15 never-treated units", "IFEct"),
         ({"method": "trop", "decay": 0.4, "likeness": 0.5}, "decay 0.4, likeness 0.5", "chosen"),
         ({"vartype": "jackknife"}, "each of the 30 clusters of unit", "bootstrap"),
-        ({"vartype": "analytic", "cluster": "pair"}, "15 clusters of pair", "draws"),
+        ({"vartype": "analytic", "cluster": "pair"}, "15 clusters of pair", "replications"),
         ({"vartype": "analytic", "use_t": False}, "normal distribution", "degrees of freedom"),
         ({"nboots": 40, "ci_method": "percentile"}, "percentile intervals", "t distribution"),
     ],
