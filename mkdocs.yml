@@ -4,6 +4,7 @@ theme:
   name: readthedocs
   highlightjs: false
 exclude_docs: "*.py"
+extra_css: [style.css]
 validation:
   omitted_files: warn
   anchors: warn

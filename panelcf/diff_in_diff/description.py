@@ -39,8 +39,9 @@ def describe(source: ModelData, found: DidEstimates, dropped: pd.DataFrame) -> s
     panel, used = found.design.panel, found.fit.used
     clusters = len(np.unique(found.design.clustering.codes[used.any(axis=1)]))
     standard_errors = (
-        "Standard errors are the estimator's published analytic ones, with the "
-        f"{clusters:,} clusters of {panel.names.cluster}."
+        f"Standard errors are analytic, with the {clusters:,} clusters of {panel.names.cluster}"
+        + ", and take the cohorts' shares as fixed" * (found.estimator == "sa")
+        + "."
     )
     return paragraph(
         [

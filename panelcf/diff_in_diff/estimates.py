@@ -197,7 +197,7 @@ class DidEstimates:
         if not taken.any():
             raise PanelError(
                 f"No cohort has an estimate for every period from {first} to {last}. "
-                "Narrow balance."
+                "Give balance a shorter window."
             )
         return taken
 

@@ -183,7 +183,7 @@ class Robustness(Plottable):
         ]
         errors = [
             "The standard error of each difference uses the same replications for both estimators. "
-            "The other estimators' own standard errors are their published clustered ones."
+            "The other estimators' own standard errors are analytic and clustered."
         ] * enabled
         facts = variable_header(names) | {"Method": self._fit_title}, self._paired
         notes = [self.verdict, *left_out, *self.notes, *errors]

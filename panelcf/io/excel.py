@@ -1,7 +1,7 @@
 """Read Excel and OpenDocument workbooks, with calamine.
 
 calamine holds a sheet as a full rectangle, and aborts the process if it cannot have the memory. It
-also overlooks the merged cells of OpenDocument files. So a workbook's layout is scanned first.
+also cannot read the merged cells of OpenDocument files. So the layout is scanned first.
 """
 
 import datetime as dt
@@ -53,7 +53,7 @@ def read_spreadsheet(data: bytes, options: ReadOptions) -> pd.DataFrame:
 
     def load(name: str) -> Any:
         layout.check_sheet(name)
-        return book.get_sheet_by_name(name)
+        return book.get_sheet_by_name(name, load_merged_cells=not layout.is_open_document)
 
     worksheet = calamine.SheetTypeEnum.WorkSheet
     names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == worksheet]
@@ -67,7 +67,7 @@ def read_spreadsheet(data: bytes, options: ReadOptions) -> pd.DataFrame:
     if at + 1 == len(rows):
         raise PanelError("The sheet has column names but no rows of data. Choose another sheet.")
     # A unit's name merged down its rows is stored in the first of them only.
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or layout.merged_ranges(sheet.name):
+    for (top, left), (bottom, _) in layout.merged_ranges(sheet):
         if top > at and left < len(head[at]):
             _fill_down(rows, top, bottom, left)
 
@@ -145,6 +145,10 @@ class _WorkbookLayout:
         else:
             check_bytes(_MEMORY_PER_BINARY_BYTE * sum(info.file_size for info in members.values()))
 
+    @property
+    def is_open_document(self) -> bool:
+        return bool(self._sheets)
+
     def check_sheet(self, name: str) -> None:
         """Refuse an Excel sheet that is too large to load."""
         if self._archive is not None and (part := self._sheet_files.get(name)):
@@ -153,9 +157,11 @@ class _WorkbookLayout:
             with self._archive.open(part) as stream:
                 check_sheets({name: _extent(stream)}, extra_bytes=xml_memory)
 
-    def merged_ranges(self, name: str) -> list[_MergedRange]:
-        """The first and last (row, column) of each merged range of an OpenDocument sheet."""
-        return self._sheets[name].merged_ranges if name in self._sheets else []
+    def merged_ranges(self, sheet: Any) -> list[_MergedRange]:
+        """The first and last (row, column) of each merged range of one of calamine's sheets."""
+        if not self.is_open_document:
+            return list(sheet.merged_cell_ranges)
+        return self._sheets[sheet.name].merged_ranges if sheet.name in self._sheets else []
 
 
 def _find_sheet_files(

@@ -56,7 +56,7 @@ def describe(analysis: Analysis) -> str:
         estimate_sentence(analysis.params),
     ]
     if fit.scale != "level" and not math.isnan(analysis.effects().estimates.values[0]):
-        name = "proportional effect, the observed total over the imputed total less one,"
+        name = "proportional effect, the observed total over the imputed total, minus one,"
         sentences.append(estimate_sentence(analysis.effects(), name, percent=True))
     return paragraph(sentences)
 

@@ -137,7 +137,7 @@ def test_an_outcome_without_noise_has_no_standard_error(estimator):
         ("dcdh", "effects", {"by": "cohort"}, "defines no effects by cohort"),
         ("twfe", "dynamic", {"by": "cohort"}, "defines no effects by cohort"),
         ("cs", "dynamic", {"by": "time"}, '"cohort" only'),
-        ("cs", "dynamic", {"balance": (-5, 5)}, "Narrow balance"),
+        ("cs", "dynamic", {"balance": (-5, 5)}, "shorter window"),
         ("dcdh", "dynamic", {"balance": (0, 1)}, "balance"),
         ("cs", "dynamic", {"bins": (1, 3)}, "would pool"),
         ("cs", "dynamic", {"bins": (-2, 2), "cumulative": True}, "takes no bins"),

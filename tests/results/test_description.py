@@ -68,7 +68,7 @@ def test_a_poisson_fit_gives_its_proportional_effect():
     res = fit(data, "y ~ d", family="poisson")
     treated = data["d"] == 1
     effect = data["y"][treated].sum() / res.fittedvalues[treated].sum() - 1
-    assert f"less one, is {effect:.1%}" in res.describe()
+    assert f"minus one, is {effect:.1%}" in res.describe()
 
 
 @pytest.mark.parametrize(
