@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from accuracy import PANELS, placebo_panel
 from joblib import Parallel, delayed
+from panels import long_form
 
 from panelcf import datasets, fect
 from panelcf.model_selection import rank_and_penalty, stacking
@@ -32,10 +33,16 @@ WITHOUT = {
     ),
 }
 SIMULATED = {
-    "parallel trends": {"design": "factors", "r": 0},
     "two factors": {},
     "a trending factor": {"design": "confounder", "n_periods": 24, "k": 2},
 }
+
+
+def parallel_trends(seed):
+    """Return 100 units whose outcomes are independent noise, half of them treated for 5 periods."""
+    d = np.zeros((100, 20), dtype=int)
+    d[:50, -5:] = 1
+    return long_form(y=np.random.default_rng(seed).normal(size=d.shape), d=d)
 
 
 def errors(draw, seed):
@@ -74,6 +81,7 @@ def main():
         print(f"| {label} | {' | '.join(f'{one:.2f}' for one in values)} |", flush=True)
 
     print(f"| data | without {' | without '.join(WITHOUT)} |")
+    show("parallel trends", ratios(parallel_trends))
     for label, design in SIMULATED.items():
         show(label, ratios(partial(datasets.simulate, n_units=100, **design)))
     real = []
