@@ -14,10 +14,11 @@ _CODE = re.compile(r"<code>.*?</code>")
 
 def on_page_content(content, **context):
     def typeset(match):
-        source = html.unescape(match[2])
-        return (
-            f"<p>{convert(source, display='block')}</p>" if match[1] == "div" else convert(source)
-        )
+        block = match[1] == "div"
+        math = convert(html.unescape(match[2]), display="block" if block else "inline")
+        # As an accent, a hat touches its letter and reads as a bar.
+        math = math.replace('<mover accent="true">', "<mover>")
+        return f"<p>{math}</p>" if block else math
 
     content = _CODE.sub(lambda code: code[0].replace(r"\|", "|"), content)
     return _MATH.sub(typeset, content)
