@@ -2,14 +2,14 @@
 
     python benchmarks/real_size.py FOLDER [--samples 500] [--method fe] [--treated 1 5 10]
                                    [--draws 1000 1000] [--vartype auto] [--diagnostics] [--jobs 2]
-                                   [--castle]
+                                   [--castle] [--normal]
 
 Units drawn at random are treated from random dates in the second half of the panel. The last row
 deals the real castle-doctrine laws to other states, and weights by population. Each cell of the
 table has the percentage of samples that reject, and the median interval's width over the width
 that the estimates' true spread requires. --draws gives nboots for under five treated units and for
 more. --diagnostics shows the other tests instead, over all three outcomes, and their power.
---castle shows only those laws, without weights, for any method.
+--castle shows only those laws, without weights, for any method. --normal sets use_t=False.
 
 FOLDER is as in accuracy.py.
 """
@@ -79,13 +79,14 @@ def main():
     parser.add_argument("--vartype", default="auto")
     parser.add_argument("--diagnostics", action="store_true")
     parser.add_argument("--castle", action="store_true")
+    parser.add_argument("--normal", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     seeds, each = range(given.samples), Parallel(given.jobs)
+    model = {"method": given.method, "vartype": given.vartype, "use_t": not given.normal}
 
     def study(function, y, treated):
-        options = {"method": given.method, "nboots": given.draws[treated >= 5]}
-        options["vartype"] = given.vartype
+        options = model | {"nboots": given.draws[treated >= 5]}
         return each(delayed(function)(fake_laws(y, treated, seed), **options) for seed in seeds)
 
     def castle(**options):
@@ -95,8 +96,7 @@ def main():
         return size_and_width(each(tasks))
 
     if given.castle:
-        options = {"method": given.method, "nboots": given.draws[1], "vartype": given.vartype}
-        print(f"| castle laws | {castle(**options)} |")
+        print(f"| castle laws | {castle(**model, nboots=given.draws[1])} |")
         return
     outcomes = {label: grid(given.folder, label) for label in OUTCOMES}
     if given.diagnostics:
@@ -110,7 +110,7 @@ def main():
         cells = (size_and_width(study(interval, y, treated)) for y in outcomes.values())
         print(f"| {treated} | {' | '.join(cells)} |", flush=True)
     if given.method == "fe":
-        print(f"| castle laws, weighted | {castle(weights='w')} |")
+        print(f"| castle laws, weighted | {castle(**model, weights='w')} |")
 
 
 if __name__ == "__main__":
