@@ -95,8 +95,8 @@ def fect(
         - ``"sdid"``: synthetic difference-in-differences (SDID).
         - ``"trop"``: the triply robust panel estimator (TROP), which is matrix completion
           weighted towards nearby periods and similar units.
-        - ``"auto"``: a model average of IFEct, SDID and TROP, weighted by their errors in the
-          `backtest`. It is FEct if none of them predicts clearly better.
+        - ``"auto"``: a model average of IFEct, SDID and TROP, weighted by their errors in
+          cross-validation. It is FEct if none of them predicts clearly better.
     family : {"gaussian", "poisson"}, default "gaussian"
         ``"poisson"`` fits ``E[y] = exposure * exp(x'beta + fixed effects)``, for counts and other
         non-negative outcomes. It needs ``method="fe"``. ``att`` stays in the outcome's units, while
@@ -123,10 +123,10 @@ def fect(
         penalty of the outcome model, which ``"auto"`` cross-validates.
     decay : float, optional
         For "trop": the rate at which a period's weight falls with its distance from the treatment.
-        0 gives equal weights. By default the backtest chooses it.
+        0 gives equal weights. By default it is cross-validated.
     likeness : float, optional
         For "trop": the rate at which a unit's weight falls with its distance from the treated
-        units. 0 gives equal weights. By default the backtest chooses it. Giving both ``decay`` and
+        units. 0 gives equal weights. By default it is cross-validated. Giving both ``decay`` and
         ``likeness`` skips the tuning.
     lam_ratio : float, optional
         For "trop": the nuclear-norm penalty, as a fraction of the smallest penalty that would
@@ -184,8 +184,8 @@ def fect(
         Whether intervals and tests use the t distribution, with each estimate's own degrees of
         freedom (``df_inference``). False uses the normal distribution, as Liu, Wang and Xu do.
     cv : CV, optional
-        The cross-validation scheme. The default is ``CV("placebo")``, the backtest. ``CV()`` is the
-        block scheme of Liu, Wang and Xu.
+        The cross-validation scheme. The default, ``CV("placebo")``, holds out untreated periods in
+        the pattern of the real treatment. ``CV()`` is the block scheme of Liu, Wang and Xu.
     seed : int or None, default 0
         The seed of all bootstrap replications and folds. The same data, options and seed give the
         same results. None picks a new seed, which ``res.seed`` reports.

@@ -169,12 +169,12 @@ def _scheme(cv: CV) -> str:
     folds = f"{cv.folds}-fold cross-validation"
     if cv.method == BACKTEST:
         return (
-            f"panelcf's backtest, a {folds} that hides untreated observations in the pattern of "
-            "the real treatment"
+            f"panelcf's {folds}, which holds out untreated observations in the pattern of the "
+            "real treatment"
         )
     if cv.method == "rolling":
         return f"{folds} that predicts {counted(cv.nobs, 'period')} ahead in a unit's history"
-    return f"{folds} that hides runs of {counted(cv.nobs, 'untreated period')}"
+    return f"{folds} that holds out runs of {counted(cv.nobs, 'untreated period')}"
 
 
 def _rule(cv: CV, fit: Fit) -> str:
