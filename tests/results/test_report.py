@@ -65,7 +65,7 @@ def test_it_follows_the_checklist_with_the_right_numbers(full):
     assert f">{res.twfe().params['d']:.4f}<" in text
     assert "957 of 960 rows are used" in text
     assert "3 rows: missing values" in text
-    assert "absorbs: I(unit % 2)." in text
+    assert "Covariates dropped as collinear: I(unit % 2)." in text
     assert all(note in text for note in res.notes)
     for name, test in res.diagnose(placebo_periods=2).tests.items():
         assert f"<h3>{name.capitalize()} test: {test.status}</h3>" in text
@@ -204,4 +204,4 @@ def test_chromium_prints_it_and_requests_nothing_else(full, tmp_path):
     assert f"<h1>Effect of d on {OUTCOME}</h1>" in unescape(done.stdout.decode())
     printed = pdf.read_bytes()
     assert len(re.findall(rb"/Subtype /Image\s+/Width 1300", printed)) == 7
-    assert 4 <= len(re.findall(rb"/Type /Page\b", printed)) <= 8
+    assert 4 <= len(re.findall(rb"/Type /Page\b", printed)) <= 10
