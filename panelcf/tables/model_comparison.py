@@ -422,8 +422,9 @@ def _footer_cell(
     if key == "untreated_mean":
         return Cell(format_number(value) if digits is None else f"{value:z.{digits}f}", True)
     # A penalty can be far below one, where a fixed number of decimals would show a zero.
-    size = 4 if digits is None else max(digits, 1)
-    return Cell(f"{float(f'{value:.{size}g}'):.{max(size, 4)}g}", True)
+    # One above it keeps its digits before the point, so that 430 is not printed as 400.
+    size = max(4 if digits is None else digits, len(f"{value:.0f}"))
+    return Cell(f"{value:.{size}g}", True)
 
 
 def _notes(

@@ -47,7 +47,7 @@ def rows(table):
 
 @pytest.mark.parametrize(
     ("digits", "lam", "ridge"),
-    [(None, "0.0004567", "123.5"), (2, "0.00046", "120"), (0, "0.0005", "100")],
+    [(None, "0.0004567", "123.5"), (2, "0.00046", "123"), (0, "0.0005", "123")],
 )
 def test_penalties_take_digits_as_significant_ones(data, digits, lam, ridge):
     models = {"mc": {"lam": 0.00045671}, "ife": {"r": 1, "ridge": 123.456}}
