@@ -54,9 +54,9 @@ def compare(
     labels : dict, optional
         Labels to print in place of the names of terms, outcomes and cluster columns.
     digits : int, optional
-        The number of decimals of the estimates, and of significant digits of the penalties, which
-        always keep those before the decimal point. The default is four. An estimate then gets more
-        if it needs them to show three significant digits of its standard error.
+        The number of decimals of the estimates, and of significant digits of the penalties. The
+        default is four. An estimate then gets more if it needs them to show three significant
+        digits of its standard error. A penalty always keeps the digits before its decimal point.
     stars : bool or list of float, default False
         Whether to mark p-values below 0.1, 0.05 and 0.01 with stars, or a list of other
         significance levels to mark.

@@ -422,7 +422,7 @@ def _footer_cell(
     if key == "untreated_mean":
         return Cell(format_number(value) if digits is None else f"{value:z.{digits}f}", True)
     # A penalty can be far below one, where a fixed number of decimals would show a zero.
-    # One above it keeps its digits before the point, so that 430 is not printed as 400.
+    # A large penalty keeps every digit before the point, so that 430 is not printed as 400.
     size = max(4 if digits is None else digits, len(f"{value:.0f}"))
     return Cell(f"{value:.{size}g}", True)
 
